@@ -1,0 +1,34 @@
+"""Argument checks whose errors name the argument."""
+
+import math
+from numbers import Integral, Real
+
+from async_topk._errors import ArgumentError
+
+
+def whole_number(name: str, value: object, *, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ArgumentError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def real_number(
+    name: str,
+    value: object,
+    *,
+    minimum: float = -math.inf,
+    above: float = -math.inf,
+    maximum: float = math.inf,
+) -> float:
+    """Returns `value` as a finite float within the given range."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ArgumentError(f"{name} must be a finite number, not {value!r}")
+    number = float(value)
+    if number < minimum:
+        rule = "must not be negative" if minimum == 0 else f"must be at least {minimum:g}"
+        raise ArgumentError(f"{name} {rule}, but is {value!r}")
+    if number <= above:
+        raise ArgumentError(f"{name} must be above {above:g}, but is {value!r}")
+    if number > maximum:
+        raise ArgumentError(f"{name} must be at most {maximum:g}, but is {value!r}")
+    return number

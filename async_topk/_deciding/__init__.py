@@ -1,0 +1,1 @@
+"""Which cells to read next. No I/O and no clock."""

@@ -1,0 +1,65 @@
+"""Reads every cell."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from async_topk._deciding.layout import Layout
+from async_topk._deciding.search import UNREAD, Batch, Search
+from async_topk._deciding.strategy import Strategy
+from async_topk._types import Ints
+
+
+@dataclass(frozen=True)
+class Exhaustive(Strategy):
+    """Reads every cell, those of zero weight too, so its queries can be recorded as history."""
+
+    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+        return ExhaustiveSearch(layout, rows, k, budget)
+
+    def _to_json(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def _from_json(cls, saved: dict[str, Any]) -> Self:
+        return cls()
+
+
+class ExhaustiveSearch(Search):
+    def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
+        super().__init__(layout, rows, k, budget)
+        self._unknown = rows * layout.width
+        self._next_row = {group[0]: 0 for group in layout.groups}
+
+    @classmethod
+    def continuing(cls, earlier: Search) -> Self:
+        """A search for the cells that `earlier` left unread. It must have none in flight."""
+        search = cls(earlier.layout, earlier.rows, earlier.k)
+        search.values[:], search.state[:] = earlier.values, earlier.state
+        search._unknown = int((search.state == UNREAD).sum())
+        return search
+
+    @property
+    def done(self) -> bool:
+        return self._unknown == 0
+
+    def open_rows(self) -> int:
+        return 0 if self.done else self.rows - len(self.finished_rows())
+
+    def _choose(self, room: Ints) -> Batch | None:
+        for column, start in self._next_row.items():
+            while room[column] and start < self.rows:
+                stop = self._next_row[column] = start + int(room[column])
+                rows = start + np.flatnonzero(self.state[start:stop, column] == UNREAD)
+                if len(rows):
+                    return Batch(column, rows)
+                start = stop
+        return None
+
+    def _absorb(self, column: int, rows: Ints) -> None:
+        self._unknown -= len(rows)
+
+    def _take_back(self, column: int, rows: Ints) -> None:
+        self._next_row[column] = min(self._next_row[column], int(rows.min()))

@@ -1,0 +1,93 @@
+"""Every error and warning of the package.
+
+TopKError
+├── ArgumentError           also a ValueError; raised before any money is spent
+│   └── FormatError         a history, strategy, config, cache or id file cannot be read
+├── SourceError             one attempt failed, and the same attempt would fail again
+│   ├── TransientError      worth retrying
+│   │   └── ThrottledError  the service asked for fewer requests
+│   ├── BatchTooLargeError  worth splitting
+│   ├── BadIdError          worth narrowing to the id that spoils the batch
+│   └── ReplyError          a reply came, with the wrong shape or type
+└── QueryError              a query could not finish; carries the partial result and the bill
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from async_topk._result import Result
+
+
+class TopKError(Exception):
+    """The base of every error that async-topk raises."""
+
+
+class ArgumentError(TopKError, ValueError):
+    """An argument is not usable."""
+
+
+class FormatError(ArgumentError):
+    """A file is damaged, ambiguous, too large or from a newer release."""
+
+
+class SourceError(TopKError):
+    """One attempt failed for good.
+
+    The attempt goes on the bill as possibly charged unless `may_be_charged` is False.
+    """
+
+    def __init__(self, message: str = "", *, may_be_charged: bool = True) -> None:
+        super().__init__(message)
+        self.may_be_charged = may_be_charged
+
+
+class TransientError(SourceError):
+    """One attempt failed, and another may succeed. `retry_after` pauses the endpoint, in seconds."""
+
+    def __init__(
+        self, message: str = "", *, may_be_charged: bool = True, retry_after: float | None = None
+    ) -> None:
+        super().__init__(message, may_be_charged=may_be_charged)
+        self.retry_after = retry_after
+
+
+class ThrottledError(TransientError):
+    """The service refused the attempt because it gets too many."""
+
+    def __init__(
+        self, message: str = "", *, may_be_charged: bool = False, retry_after: float | None = None
+    ) -> None:
+        super().__init__(message, may_be_charged=may_be_charged, retry_after=retry_after)
+
+
+class BatchTooLargeError(SourceError):
+    """The service wants fewer ids in one request."""
+
+    def __init__(self, message: str = "", *, may_be_charged: bool = False) -> None:
+        super().__init__(message, may_be_charged=may_be_charged)
+
+
+class BadIdError(SourceError):
+    """The batch failed in a way that one of its ids may have caused."""
+
+
+class ReplyError(SourceError):
+    """The reply cannot be matched to the ids that were asked for, or holds no numbers."""
+
+
+class QueryError(TopKError):
+    """An endpoint stayed down. `result` holds the best answer so far and the bill."""
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Cluster workers send errors back by pickle, and the bill must survive the trip.
+        return type(self), (str(self), self.result)
+
+
+class StaleStrategyWarning(UserWarning):
+    """Audits show a recall significantly under the strategy's target."""

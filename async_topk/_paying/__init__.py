@@ -1,0 +1,1 @@
+"""Turns wanted cells into requests, and keeps the limits, the retries and the bill."""
