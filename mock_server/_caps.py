@@ -1,0 +1,95 @@
+"""The server's own caps. They share no code with the client's limits, which they are there to check."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from async_topk._checks import real_number, whole_number
+
+# Timers and sums of prices both round, and a client that is exactly at a cap is within it.
+_CLOCK_TOLERANCE = 1e-6
+_AMOUNT_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Caps:
+    """What the server accepts. None means no cap, and the rates hold over any `period` seconds.
+
+    A request that could never fit gets 413, and one that does not fit now gets 429.
+    send_retry_after: whether a 429 for a rate says when the request would fit.
+    """
+
+    batch_size: int | None = None
+    concurrency: int | None = None
+    ids_in_flight: int | None = None
+    requests_per_period: int | None = None
+    ids_per_period: int | None = None
+    cost_per_period: float | None = None
+    period: float = 1.0
+    send_retry_after: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("batch_size", "concurrency", "ids_in_flight", "requests_per_period", "ids_per_period"):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name))
+        if self.cost_per_period is not None:
+            real_number("cost_per_period", self.cost_per_period, above=0)
+        real_number("period", self.period, above=0)
+
+
+class _SlidingWindow:
+    def __init__(self, cap: float | None, period: float) -> None:
+        self.cap = math.inf if cap is None else cap * (1 + _AMOUNT_TOLERANCE)
+        self._period = period
+        self._expiries: deque[tuple[float, float]] = deque()
+        self._used = 0.0
+
+    def wait(self, now: float, amount: float) -> float:
+        while self._expiries and self._expiries[0][0] <= now + _CLOCK_TOLERANCE:
+            self._used -= self._expiries.popleft()[1]
+        excess, fits_at = self._used + amount - self.cap, now
+        for expiry, freed in self._expiries:
+            if excess <= 0:
+                break
+            excess, fits_at = excess - freed, expiry
+        return fits_at - now
+
+    def add(self, now: float, amount: float) -> None:
+        if self.cap < math.inf:
+            self._expiries.append((now + self._period, amount))
+            self._used += amount
+
+
+class Gate:
+    """Counts the admitted requests against one `Caps`. Refused ones use up nothing."""
+
+    def __init__(self, caps: Caps) -> None:
+        self.caps = caps
+        self._requests = _SlidingWindow(caps.requests_per_period, caps.period)
+        self._ids = _SlidingWindow(caps.ids_per_period, caps.period)
+        self._cost = _SlidingWindow(caps.cost_per_period, caps.period)
+        self._largest = min(caps.batch_size or math.inf, caps.ids_in_flight or math.inf, self._ids.cap)
+        self._requests_in_flight = 0
+        self._ids_in_flight = 0
+
+    def never_fits(self, ids: int, price: float) -> bool:
+        return ids > self._largest or price > self._cost.cap
+
+    def is_busy(self, ids: int) -> bool:
+        no_slot = self._requests_in_flight >= (self.caps.concurrency or math.inf)
+        return no_slot or self._ids_in_flight + ids > (self.caps.ids_in_flight or math.inf)
+
+    def wait(self, now: float, ids: int, price: float) -> float:
+        """Seconds until the rates have room for this request."""
+        return max(self._requests.wait(now, 1), self._ids.wait(now, ids), self._cost.wait(now, price))
+
+    def enter(self, now: float, ids: int, price: float) -> None:
+        self._requests.add(now, 1)
+        self._ids.add(now, ids)
+        self._cost.add(now, price)
+        self._requests_in_flight += 1
+        self._ids_in_flight += ids
+
+    def leave(self, ids: int) -> None:
+        self._requests_in_flight -= 1
+        self._ids_in_flight -= ids

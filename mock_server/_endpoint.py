@@ -1,0 +1,229 @@
+"""The life of one request: refused, or admitted, charged, delayed and answered."""
+
+import asyncio
+import json
+import math
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from random import Random
+from typing import Any
+
+import numpy as np
+from aiohttp import web
+
+from async_topk._errors import ArgumentError
+from async_topk._types import Id, Ints
+from async_topk.mock_server._bill import Account, LoggedRequest, ServerBill
+from async_topk.mock_server._caps import Gate
+from async_topk.mock_server._faults import BEFORE_CHARGE, FaultSchedule
+from async_topk.mock_server._latency import Latency, draw_seconds
+from async_topk.mock_server._replies import Refusal, hang_up, html_page, retry_after, values_body
+from async_topk.mock_server._tables import Table, Tables
+
+_LARGEST_BODY = 64 * 2**20
+_REMEMBERED_KEYS = 100_000
+_SERVER_ERRORS = (500, 502, 504)
+
+
+@dataclass
+class Service:
+    """What all endpoints of one server have in common."""
+
+    tables: Tables
+    bill: ServerBill
+    idempotent: bool
+    started: float = 0.0
+    in_flight: int = 0
+
+
+@dataclass(slots=True)
+class _Order:
+    """One request, and what has been decided about it."""
+
+    key: str | None
+    ids: list[Id] = field(default_factory=list)
+    query: Any = None
+    price: float = 0.0
+    charged: float = 0.0
+    outcome: str = "served"
+
+
+@dataclass(kw_only=True)
+class Endpoint:
+    name: str
+    columns: dict[str, int]
+    is_group: bool
+    price_per_id: float
+    price_per_request: float
+    service: Service
+    gates: list[Gate]
+    latency: Latency
+    random: Random
+    schedule: FaultSchedule
+    _in_flight: int = 0
+    _bodies_by_key: OrderedDict[str, int] = field(default_factory=OrderedDict)
+
+    async def serve(self, request: web.BaseRequest) -> web.Response:
+        body = await _read(request)
+        now = asyncio.get_running_loop().time()
+        bill = self.service.bill
+        accounts = (bill, bill.endpoints[self.name])
+        for account in accounts:
+            account.requests += 1
+        order = _Order(request.headers.get("Idempotency-Key"))
+        try:
+            try:
+                table = self._admit(order, body, now, accounts)
+                rows = table.rows(order.ids)
+                fault = self._draw_fault(order, accounts)
+                if fault not in BEFORE_CHARGE:
+                    self._charge(order, body, table, rows, accounts)
+            finally:
+                self._log(order, now)
+            for gate in self.gates:
+                gate.enter(now, len(order.ids), order.price)
+            self._count_in_flight(1, accounts)
+            try:
+                return await self._answer(request, order, table, rows, fault)
+            finally:
+                self._count_in_flight(-1, accounts)
+                for gate in self.gates:
+                    gate.leave(len(order.ids))
+        except Refusal as refusal:
+            for account in accounts:
+                account.refusals[refusal.status] += 1
+            return refusal.response()
+
+    def _admit(self, order: _Order, body: bytes | None, now: float, accounts: tuple[Account, ...]) -> Table:
+        order.outcome = "invalid"
+        order.ids, order.query = _parsed(body)
+        size = len(order.ids)
+        order.price = size * self.price_per_id + self.price_per_request
+        if self.schedule.is_down(now):
+            _note_fault("outage", order, accounts)
+            raise Refusal(503, "the service is down")
+        try:
+            table = self.service.tables.find(order.query)
+        except ArgumentError as error:
+            raise Refusal(404, str(error)) from None
+        if order.key is not None and self._bodies_by_key.get(order.key, hash(body)) != hash(body):
+            raise Refusal(422, "this Idempotency-Key was used for another request")
+        order.outcome = "too_large"
+        if any(gate.never_fits(size, order.price) for gate in self.gates):
+            raise Refusal(413, f"a batch of {size} ids is too large")
+        order.outcome = "over_cap"
+        for gate in self.gates:
+            if wait := gate.wait(now, size, order.price):
+                headers = retry_after(math.ceil(wait)) if gate.caps.send_retry_after else None
+                raise Refusal(429, "over the rate cap", headers)
+            if gate.is_busy(size):
+                raise Refusal(429, "too much in flight")
+        bad_ids = self.schedule.faults.bad_ids
+        if bad_ids and any(id_ in bad_ids for id_ in order.ids):
+            _note_fault("bad_ids", order, accounts)
+            raise Refusal(422, "the batch holds an invalid id")
+        order.outcome = "served"
+        return table
+
+    def _draw_fault(self, order: _Order, accounts: tuple[Account, ...]) -> str | None:
+        if fault := self.schedule.draw():
+            _note_fault(fault, order, accounts)
+        return fault
+
+    def _charge(
+        self, order: _Order, body: bytes | None, table: Table, rows: Ints, accounts: tuple[Account, ...]
+    ) -> None:
+        if self.service.idempotent and order.key is not None:
+            if order.key in self._bodies_by_key:
+                for account in accounts:
+                    account.replays += 1
+                return
+            self._bodies_by_key[order.key] = hash(body)
+            if len(self._bodies_by_key) > _REMEMBERED_KEYS:
+                self._bodies_by_key.popitem(last=False)
+        order.charged = order.price
+        self.service.bill._charge(self.name, table, rows, list(self.columns.values()), order.price)
+
+    def _log(self, order: _Order, now: float) -> None:
+        log = self.service.bill.log
+        if log.maxlen:
+            time = now - self.service.started
+            log.append(
+                LoggedRequest(
+                    time, self.name, order.query, order.ids, order.outcome, order.charged, order.key
+                )
+            )
+
+    def _count_in_flight(self, change: int, accounts: tuple[Account, ...]) -> None:
+        self.service.in_flight += change
+        self._in_flight += change
+        for account, in_flight in zip(accounts, (self.service.in_flight, self._in_flight), strict=True):
+            account.peak_concurrency = max(account.peak_concurrency, in_flight)
+
+    async def _answer(
+        self, request: web.BaseRequest, order: _Order, table: Table, rows: Ints, fault: str | None
+    ) -> web.Response:
+        faults = self.schedule.faults
+        if fault not in BEFORE_CHARGE:
+            seconds = draw_seconds(self.latency, self.random, len(rows), order.price)
+            if fault == "stall":
+                seconds += faults.stall_seconds
+            if seconds:
+                await asyncio.sleep(seconds)
+        match fault:
+            case "throttle":
+                raise Refusal(429, "slow down")
+            case "throttle_with_seconds" | "throttle_with_date":
+                headers = retry_after(faults.retry_after, as_date=fault == "throttle_with_date")
+                raise Refusal(429, "slow down", headers)
+            case "unavailable":
+                raise Refusal(503, "the service is unavailable")
+            case "error_before_charge" | "error_after_charge":
+                raise Refusal(self.random.choice(_SERVER_ERRORS), "the service failed")
+            case "drop_before_charge" | "drop_after_charge":
+                return hang_up(request)
+            case "cut_off":
+                return hang_up(request, half_way_through=self._body(table, rows))
+            case "not_json":
+                return html_page()
+            case "wrong_length":
+                # The fault is at the front, so a client that pads or trims the end gets wrong values.
+                rows = rows[1:] if len(rows) and self.random.random() < 0.5 else np.append(0, rows)
+        return web.Response(body=self._body(table, rows), content_type="application/json")
+
+    def _body(self, table: Table, rows: Ints) -> bytes:
+        values = {name: table.column(rows, column) for name, column in self.columns.items()}
+        return values_body(values if self.is_group else values[self.name])
+
+
+def _note_fault(fault: str, order: _Order, accounts: tuple[Account, ...]) -> None:
+    order.outcome = fault
+    for account in accounts:
+        account.faults[fault] += 1
+
+
+async def _read(request: web.BaseRequest) -> bytes | None:
+    """The body, or None if it is too large."""
+    chunks, size = [], 0
+    while chunk := await request.content.readany():
+        chunks.append(chunk)
+        size += len(chunk)
+        if size > _LARGEST_BODY:
+            return None
+    return b"".join(chunks)
+
+
+def _parsed(body: bytes | None) -> tuple[list[Id], Any]:
+    if body is None:
+        raise Refusal(413, f"the body is over {_LARGEST_BODY // 2**20} MiB")
+    try:
+        document = json.loads(body)
+    except (ValueError, RecursionError):
+        raise Refusal(400, "the body is not JSON") from None
+    ids = document.get("ids") if isinstance(document, dict) else None
+    if not isinstance(ids, list) or not set(map(type, ids)) <= {str, int}:
+        raise Refusal(400, '"ids" must be a list of strings and integers')
+    context = document.get("context")
+    if not isinstance(context, dict | None):
+        raise Refusal(400, '"context" must be an object')
+    return ids, context.get("query") if context else None

@@ -1,0 +1,231 @@
+"""The mock server's settings, routes and lifetime."""
+
+import asyncio
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from random import Random
+from typing import Any, Self, TypeVar
+from urllib.parse import quote, unquote
+
+from aiohttp import web
+
+from async_topk._attribute import Attribute, Field, checked_attributes
+from async_topk._checks import whole_number
+from async_topk._errors import ArgumentError, TopKError
+from async_topk._types import Floats, Id
+from async_topk.mock_server._bill import ServerBill
+from async_topk.mock_server._caps import Caps, Gate
+from async_topk.mock_server._endpoint import Endpoint, Service
+from async_topk.mock_server._faults import Faults, FaultSchedule
+from async_topk.mock_server._latency import Latency
+from async_topk.mock_server._listener import Listener
+from async_topk.mock_server._replies import Refusal
+from async_topk.mock_server._tables import Tables, generated_matrix
+
+T = TypeVar("T")
+
+
+class MockServer:
+    """Sells a table over HTTP: each attribute at `POST /NAME`, at its `cost` and `request_cost`.
+
+        async with MockServer(attributes) as server, Client(server.attributes) as client:
+            result = await client.top_k(server.ids(), k=10)
+            assert result.cost == server.bill.cost
+
+    attributes: `Attribute`s, or names, which get a weight and a cost of 1.
+    values: one matrix or data frame, or a mapping or list of them that `context["query"]` chooses from.
+        NaN is served as null. Left out, it is `rows` rows drawn uniformly within each attribute's bounds.
+    ids: one for each row, for all queries or for each. The default is a frame's index, or 0, 1, 2...
+    groups: further endpoints, by name, that each fill several attributes with one request.
+    latency, faults, caps: for each endpoint alike, or a mapping from the names of endpoints.
+    shared_caps: caps on all endpoints together.
+    idempotent: charge only once for requests that have the same Idempotency-Key.
+    log_size: how many of the latest requests `bill.log` keeps.
+    """
+
+    def __init__(
+        self,
+        attributes: Iterable[Attribute | str],
+        values: Any = None,
+        *,
+        ids: Any = None,
+        rows: int = 1000,
+        groups: Mapping[str, Sequence[str]] | None = None,
+        latency: Latency | float | Mapping[str, Latency | float] | None = None,
+        faults: Faults | Mapping[str, Faults] | None = None,
+        caps: Caps | Mapping[str, Caps] | None = None,
+        shared_caps: Caps | None = None,
+        idempotent: bool = False,
+        log_size: int = 0,
+        seed: int = 0,
+        host: str = "127.0.0.1",
+        port: int = 0,
+    ) -> None:
+        self._attributes = _as_attributes(attributes)
+        names = [attribute.name for attribute in self._attributes]
+        self._groups = _checked_groups(groups or {}, names)
+        self._names = [*names, *self._groups]
+        self._seed = whole_number("seed", seed, minimum=0)
+        self._log_size = whole_number("log_size", log_size, minimum=0)
+        if not isinstance(host, str) or not host:
+            raise ArgumentError(f"host must be a name or an address, not {host!r}")
+        if whole_number("port", port, minimum=0) > 65535:
+            raise ArgumentError(f"port must be at most 65535, not {port}")
+        self._host, self._port = host, port
+        self._listener: Listener | None = None
+
+        if values is None:
+            values = generated_matrix(self._attributes, whole_number("rows", rows), self._seed)
+        bill = ServerBill(self._names, self._log_size)
+        self._service = Service(Tables(values, ids, names), bill, idempotent)
+        self._faults = self._by_endpoint("faults", faults, Faults)
+        latencies = self._by_endpoint("latency", _as_latency(latency), Latency)
+        own_caps = self._by_endpoint("caps", caps, Caps)
+        if not isinstance(shared_caps, Caps | None):
+            raise ArgumentError(f"shared_caps must be a Caps, not {type(shared_caps).__name__}")
+        shared_gates = [Gate(shared_caps)] if shared_caps else []
+        self._endpoints: dict[str, Endpoint] = {}
+        for name in self._names:
+            columns = {member: names.index(member) for member in self._groups.get(name, [name])}
+            members = [self._attributes[column] for column in columns.values()]
+            self._endpoints[name] = Endpoint(
+                name=name,
+                columns=columns,
+                is_group=name in self._groups,
+                price_per_id=math.fsum(member.cost for member in members),
+                price_per_request=max(member.request_cost for member in members),
+                service=self._service,
+                gates=[Gate(own_caps[name]), *shared_gates] if name in own_caps else shared_gates,
+                latency=latencies.get(name, Latency()),
+                random=Random(f"latency {self._seed} {name}"),
+                schedule=self._schedule(name, 0.0),
+            )
+
+    async def __aenter__(self) -> Self:
+        if self._listener is not None:
+            raise TopKError("this mock server is already running")
+        self._listener = await Listener.open(self._route, self._host, self._port)
+        self._service.started = asyncio.get_running_loop().time()
+        self.set_faults(self._faults)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        listener, self._listener = self._listener, None
+        if listener is not None:
+            await listener.aclose()
+
+    def url(self, endpoint: str = "") -> str:
+        """The address of an endpoint or, with no name, of the server."""
+        host = f"[{self._host}]" if ":" in self._host else self._host
+        base = f"http://{host}:{self._running().port}"
+        return f"{base}/{quote(endpoint, safe='')}" if endpoint else base
+
+    @property
+    def attributes(self) -> list[Attribute]:
+        """The given attributes, each with an `HttpSource` that points here."""
+        from async_topk.sources import HttpSource
+
+        fields = {}
+        for group, members in self._groups.items():
+            source = HttpSource(self.url(group))
+            fields.update({member: Field(source, member) for member in members})
+        return [
+            dataclasses.replace(each, source=fields.get(each.name) or HttpSource(self.url(each.name)))
+            for each in self._attributes
+        ]
+
+    @property
+    def queries(self) -> list[Any]:
+        """The values that `context["query"]` may take. Empty when one table serves every context."""
+        return list(self._service.tables.queries)
+
+    def ids(self, query: object = None) -> list[Id]:
+        return list(self._service.tables.find(query).ids)
+
+    def values(self, query: object = None) -> Floats:
+        """A copy of what is served, with a row for each of `ids(query)`."""
+        return self._service.tables.find(query).values.copy()
+
+    @property
+    def bill(self) -> ServerBill:
+        """The running bill. It can still be read after the server has stopped."""
+        return self._service.bill
+
+    def reset_bill(self) -> ServerBill:
+        """Starts a new bill and returns the old one."""
+        old, self._service.bill = self._service.bill, ServerBill(self._names, self._log_size)
+        return old
+
+    @property
+    def open_connections(self) -> int:
+        return self._listener.connections if self._listener else 0
+
+    def set_faults(self, faults: Faults | Mapping[str, Faults] | None) -> None:
+        """Replaces the faults of every endpoint. Their outages count from now."""
+        self._faults = self._by_endpoint("faults", faults, Faults)
+        if self._listener is not None:
+            now = asyncio.get_running_loop().time()
+            for name, endpoint in self._endpoints.items():
+                endpoint.schedule = self._schedule(name, now)
+
+    def _schedule(self, name: str, now: float) -> FaultSchedule:
+        return FaultSchedule(self._faults.get(name, Faults()), Random(f"faults {self._seed} {name}"), now)
+
+    def _running(self) -> Listener:
+        if self._listener is None:
+            raise TopKError("the mock server has no address until `async with` starts it")
+        return self._listener
+
+    def _by_endpoint(self, about: str, setting: object, kind: type[T]) -> dict[str, T]:
+        if setting is None:
+            return {}
+        settings = dict(setting) if isinstance(setting, Mapping) else dict.fromkeys(self._names, setting)
+        checked = {}
+        for name, value in settings.items():
+            if name not in self._names:
+                raise ArgumentError(f"{about} names {name!r}, but the endpoints are {self._names}")
+            if not isinstance(value, kind):
+                raise ArgumentError(f"{about} must be a {kind.__name__}, not {type(value).__name__}")
+            checked[name] = value
+        return checked
+
+    async def _route(self, request: web.BaseRequest) -> web.Response:
+        name = unquote(request.rel_url.raw_path[1:])
+        if request.method == "POST" and name in self._endpoints:
+            return await self._endpoints[name].serve(request)
+        if name == "bill" and request.method in ("GET", "DELETE"):
+            bill = self.bill if request.method == "GET" else self.reset_bill()
+            return web.json_response(bill.to_dict())
+        if name in self._endpoints:
+            return Refusal(405, "this endpoint takes POST", {"Allow": "POST"}).response()
+        return Refusal(404, f"there is no such endpoint; POST to one of {self._names}").response()
+
+
+def _as_attributes(given: Iterable[Attribute | str]) -> tuple[Attribute, ...]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ArgumentError("attributes must be a list of Attribute objects or of names")
+    return checked_attributes([Attribute(each, 1.0) if isinstance(each, str) else each for each in given])
+
+
+def _as_latency(given: object) -> object:
+    if isinstance(given, Mapping):
+        return {name: _as_latency(value) for name, value in given.items()}
+    return Latency(given) if isinstance(given, int | float) else given
+
+
+def _checked_groups(groups: Mapping[str, Sequence[str]], names: Sequence[str]) -> dict[str, list[str]]:
+    if not isinstance(groups, Mapping):
+        raise ArgumentError("groups must map the name of an endpoint to a list of attribute names")
+    free = set(names)
+    for group, members in groups.items():
+        if not isinstance(group, str) or not group or group in names:
+            raise ArgumentError(f"a group needs a name that no attribute has, not {group!r}")
+        if not isinstance(members, list | tuple) or not members:
+            raise ArgumentError(f"group {group!r} must be a list of attribute names, not {members!r}")
+        for member in members:
+            if member not in free:
+                cause = "is already in a group" if member in names else "is not an attribute"
+                raise ArgumentError(f"{member!r} in group {group!r} {cause}")
+            free.remove(member)
+    return {group: list(members) for group, members in groups.items()}
