@@ -1,0 +1,184 @@
+"""The client's own history file: JSON Lines, with one whole query on each line.
+
+A line stands alone, with its format, version and attribute names, and is valid JSON only once it is
+complete. So writers share no header, and the line that a killed writer tore is known for what it is.
+"""
+
+import json
+import logging
+import os
+import re
+import secrets
+import sys
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from io import FileIO
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from async_topk._errors import ArgumentError, FormatError
+from async_topk._history.columns import Header, Wanted
+from async_topk._history.history import History, Query, check_cells
+from async_topk._text import FilePath, TextFile, listing
+from async_topk._types import Id
+
+FORMAT = "async-topk-history"
+VERSION = 1
+
+_OPENING = f'{{"format":"{FORMAT}"'
+_MARKER = re.compile(rf'\{{.*?"format"\s*:\s*"{FORMAT}"')
+_HEAD_BYTES = 1 << 18
+# A power cut can leave zero bytes where a write had not reached the disk.
+_PADDING = " \t\r\n\0\ufeff"
+_appending = threading.Lock()
+_log = logging.getLogger("async_topk")
+
+
+def is_recorded(lines: Iterable[str]) -> bool:
+    """True too if the lines hold nothing but the first few characters of torn records."""
+    for line in lines:
+        if not _OPENING.startswith(text := line.strip(_PADDING)):
+            return _MARKER.match(text) is not None
+    return True
+
+
+def check_recordable(path: FilePath, names: Sequence[str]) -> None:
+    """Raises `ArgumentError` unless `append_query` can add queries of these attributes. Changes nothing."""
+    with _explained(path) as file_name:
+        if os.path.exists(file_name):
+            with FileIO(file_name, "r+") as file:
+                _check_head(file, file_name, names)
+        else:
+            tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(file_name))).close()
+
+
+def append_query(path: FilePath, ids: Sequence[Id], names: Sequence[str], values: ArrayLike) -> None:
+    """Adds one fully read query. `values` has a row per id, with NaN where the service had no value."""
+    if not len(ids):
+        return
+    line = _line(ids, names, values)
+    with _explained(path) as file_name, _appending, FileIO(file_name, "a+") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX)
+        _check_head(file, file_name, names)
+        size = file.seek(0, os.SEEK_END)
+        if size:
+            file.seek(size - 1)
+            line = line if file.read(1) == b"\n" else b"\n" + line
+        rest = memoryview(line)
+        while rest:
+            rest = rest[file.write(rest) :]
+
+
+def read_recorded(file: TextFile, wanted: Wanted, names: Sequence[str]) -> History:
+    queries, torn, rows = [], [], 0
+    with file.open() as text:
+        for number, raw in enumerate(text, 1):
+            where = f"{file.name}, line {number}"
+            if not (line := raw.strip(_PADDING)):
+                continue
+            try:
+                record = json.loads(line)
+            except (ValueError, RecursionError) as error:
+                if not is_recorded([line]) or getattr(error, "msg", "") == "Extra data":
+                    raise FormatError(f"{where} is not one recorded query: {error}") from None
+                torn.append(number)
+                continue
+            queries.append(_query(record, wanted, where))
+            rows += len(queries[-1].ids)
+            check_cells(file.name, rows, len(names))
+    if not queries:
+        raise FormatError(f"{file.name} is empty: it holds no complete query")
+    if torn:
+        _log.warning("%s: left out the half-written queries on lines %s", file.name, listing(torn))
+    return History(names, queries)
+
+
+def _line(ids: Sequence[Id], names: Sequence[str], values: ArrayLike) -> bytes:
+    matrix = np.asarray(values, dtype=np.float64)
+    if matrix.shape != (len(ids), len(names)) or np.isinf(matrix).any():
+        raise ArgumentError(
+            f"a recorded query needs {len(ids)} rows of {len(names)} finite or missing values"
+        )
+    head = {
+        "format": FORMAT,
+        "version": VERSION,
+        "query": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}Z-{secrets.token_hex(4)}",
+        "names": list(names),
+        "ids": [id_ if isinstance(id_, str) else int(id_) for id_ in ids],
+    }
+    # In blocks, since the encoder holds the interpreter lock and an event loop is waiting for it.
+    blocks = (_compact(matrix[start : start + 512].tolist())[1:-1] for start in range(0, len(matrix), 512))
+    rows = ",".join(block.replace("NaN", "null") for block in blocks)
+    return f'{_compact(head)[:-1]},"values":[{rows}]}}\n'.encode()
+
+
+def _compact(value: object) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def _query(record: Any, wanted: Wanted, where: str) -> Query:
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise FormatError(f"{where} is not a recorded query, though the lines above it are")
+    _check_version(record.get("version"), where)
+    try:
+        name, ids, stored = (
+            str(record["query"]),
+            tuple(map(str, record["ids"])),
+            list(map(str, record["names"])),
+        )
+        values = np.array(record["values"], dtype=np.float64).reshape(len(ids), -1)
+        if values.shape != (len(record["values"]), len(stored)) or np.isinf(values).any():
+            raise ValueError("its values are not one finite number for each id and name")
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        raise FormatError(f"{where}: the recorded query is damaged ({error!r})") from None
+    if tuple(stored) != wanted.columns:
+        values = np.ascontiguousarray(values[:, Header(stored, where).locate(Wanted(wanted.columns)).columns])
+    return Query(name, ids, values)
+
+
+def _check_version(version: object, where: str) -> None:
+    if isinstance(version, int) and version > VERSION:
+        raise FormatError(f"{where} has history version {version}, from a newer release; upgrade async-topk")
+    if version != VERSION:
+        raise FormatError(f"{where}: the recorded query is damaged (its version is {version!r})")
+
+
+def _check_head(file: FileIO, file_name: str, names: Sequence[str]) -> None:
+    file.seek(0)
+    head = file.read(_HEAD_BYTES).decode(errors="replace")
+    if not is_recorded(head.split("\n")):
+        raise FormatError(f"cannot record to {file_name}: it holds something other than recorded queries")
+    if version := re.search(r'"version":\s*(\d+),', head):
+        _check_version(int(version[1]), file_name)
+    for start in re.finditer(r'"names":\s*(?=\[)', head):
+        try:
+            stored = list(map(str, json.JSONDecoder().raw_decode(head, start.end())[0]))
+        except ValueError:
+            continue  # A torn line.
+        if set(stored) != set(names):
+            raise FormatError(
+                f"cannot record to {file_name}: its queries have the attributes {listing(stored)}, "
+                f"not {listing(names)}; record to a new file"
+            )
+        return
+
+
+@contextmanager
+def _explained(path: FilePath) -> Iterator[str]:
+    if not isinstance(path, str | os.PathLike):
+        raise ArgumentError(f"record must be the path of a file, not {path!r}")
+    file_name = os.path.expanduser(path)
+    if not file_name or (os.path.exists(file_name) and not os.path.isfile(file_name)):
+        raise ArgumentError(f"cannot record to {file_name!r}: it is not an ordinary file")
+    try:
+        yield file_name
+    except OSError as error:
+        raise ArgumentError(f"cannot record to {file_name}: {error.strerror or error}") from error
