@@ -1,0 +1,173 @@
+"""A source for any JSON API."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Unpack
+
+from async_topk._attempt import Attempt
+from async_topk._errors import ArgumentError, BadIdError, ReplyError, SourceError
+from async_topk._types import Context, Id
+from async_topk.sources._address import UrlTemplate
+from async_topk.sources._alignment import ABSENT, by_id, by_index, by_position, numbers
+from async_topk.sources._base import distinct_names, flag
+from async_topk.sources._json import kind_of
+from async_topk.sources._paths import Absent, Path
+from async_topk.sources._remote import NO_BODY, HttpOptions, RemoteSource
+from async_topk.sources._templates import Tree
+
+_DEFAULT_BODY = {"ids": "{ids}", "context": "{context}"}
+_ABSENT_ADVICE = "if that means it has no value, set allow_absent"
+
+
+class HttpSource(RemoteSource):
+    """Any JSON API. By default: POST `{"ids": [...], "context": {...}}`, reply `{"values": [...]}`.
+
+        HttpSource("https://shop.example/items/{id}", value="price.amount", missing_status=404)
+
+    url, params, headers, body: templates with `{id}`, `{ids}`, `{context}` and `{context.KEY}`.
+        `{id}` makes one request for each id, except in a one-item list, which is repeated for each id.
+    method: POST when there is a body, and GET when the ids travel in the URL or headers.
+    items: JMESPath to a list with one item for each id, or to an object keyed by id.
+        The default is "values", or the whole reply as the only item when a request has one `{id}`.
+    item_id, item_index: JMESPath within an item to its id, or to its position in the request.
+        With neither, a list is read by position.
+    value: JMESPath within an item to its number. The default is the item itself.
+    fields: in place of `value`, several numbers: keys of an item, or `{name: JMESPath}`.
+        `source[name]` is then an attribute's source.
+    allow_absent: an id or key that the reply leaves out has no value, instead of being an error.
+    missing_status: one or more statuses that mean "no value".
+
+    Every HTTP source also takes headers, token, token_env, session, proxy, ca_file, max_batch and
+    max_reply_bytes.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        method: str | None = None,
+        params: Mapping[str, Any] | None = None,
+        body: Any = None,
+        items: str | None = None,
+        item_id: str | None = None,
+        item_index: str | None = None,
+        value: str | None = None,
+        fields: Sequence[str] | Mapping[str, str] | None = None,
+        allow_absent: bool = False,
+        missing_status: int | Collection[int] = (),
+        **options: Unpack[HttpOptions],
+    ) -> None:
+        super().__init__(UrlTemplate(url, params), options)
+        names = self._plan_request(method, body)
+        self._allow_absent = flag("allow_absent", allow_absent)
+        self._missing_statuses = _statuses(missing_status)
+
+        if item_id is not None and item_index is not None:
+            raise ArgumentError("give item_id or item_index, not both")
+        if items is None and "id" not in names:
+            items = "values"
+        self._items = None if items is None else Path(items, "items")
+        self._item_id = None if item_id is None else Path(item_id, "item_id")
+        self._item_index = None if item_index is None else Path(item_index, "item_index")
+
+        if value is not None and fields is not None:
+            raise ArgumentError("give value or fields, not both")
+        self._value = None if value is None else Path(value, "value")
+        self._field_paths = _field_paths(fields)
+        self._fields = tuple(self._field_paths) or None
+        self._fields_are_keys = isinstance(fields, list | tuple)
+
+        picked = [[name, path.expression] for name, path in self._field_paths.items()]
+        reading = [items, item_id, item_index, value, picked, allow_absent, sorted(self._missing_statuses)]
+        self._settle(names, body, reading)
+
+    def _plan_request(self, method: str | None, body: Any) -> set[str]:
+        """Chooses the method and the body, and returns the placeholders of the whole request."""
+        names = self._url.names | self._headers.names
+        if method is None:
+            method = "GET" if body is None and names & {"id", "ids"} else "POST"
+        self._method = str(method).upper()
+        if self._method not in ("GET", "POST", "PUT"):
+            raise ArgumentError(f"method must be GET, POST or PUT, not {method!r}")
+        if body is None and self._method != "GET" and not names & {"id", "ids"}:
+            body = _DEFAULT_BODY
+        self._template = None if body is None else Tree(body, "body")
+        if self._template is not None:
+            names |= self._template.names
+        if not names & {"id", "ids"}:
+            raise ArgumentError("the request names no id: put {id} or {ids} in its url, params or body")
+        return names
+
+    async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
+        return NO_BODY if self._template is None else self._template.fill(ids, context)
+
+    def _is_no_value(self, status: int, ids: list[Id]) -> bool:
+        return status in self._missing_statuses and (len(ids) == 1 or status < 300)
+
+    def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
+        if status in self._missing_statuses:
+            # It may be one id of the batch that has no value, or all of them.
+            return BadIdError(message, may_be_charged=False)
+        return None
+
+    def _values(self, reply: Any, ids: list[Id]) -> Any:
+        found = [reply] if self._items is None else self._items.find(reply)
+        if self._fields is None:
+            return numbers(self._column(self._aligned(found, ids), self._value), ids)
+        if self._holds_columns(found):
+            columns = {name: by_position(found[name], len(ids), repr(name)) for name in self._fields}
+        else:
+            items = self._aligned(found, ids)
+            columns = {name: self._column(items, path) for name, path in self._field_paths.items()}
+        return {name: numbers(column, ids, repr(name)) for name, column in columns.items()}
+
+    def _holds_columns(self, found: Any) -> bool:
+        if not (self._fields_are_keys and isinstance(found, dict)) or self._item_id or self._item_index:
+            return False
+        return all(isinstance(found.get(name), list) for name in self._field_paths)
+
+    def _aligned(self, found: Any, ids: list[Id]) -> list[Any]:
+        what = "the reply" if self._items is None else self._items.expression
+        if not isinstance(found, list | dict):
+            raise ReplyError(f"{what} should be a list or an object keyed by id, but is {kind_of(found)}")
+        listed = found.values() if isinstance(found, dict) else found
+        if self._item_id is not None:
+            items = by_id(((self._item_id.find(item), item) for item in listed if item is not None), ids)
+        elif self._item_index is not None:
+            indexed = ((self._item_index.find(item), item) for item in listed if item is not None)
+            items = by_index(indexed, len(ids))
+        elif isinstance(found, dict):
+            items = by_id(found.items(), ids)
+        elif not found and len(ids) == 1 and self._allow_absent:
+            return [None]
+        else:
+            return by_position(found, len(ids), what)
+        if ABSENT in items and not self._allow_absent:
+            raise ReplyError(f"the reply leaves out id {ids[items.index(ABSENT)]!r}; {_ABSENT_ADVICE}")
+        return [None if item is ABSENT else item for item in items]
+
+    def _column(self, items: list[Any], path: Path | None) -> list[Any]:
+        return items if path is None else [self._pick(item, path) for item in items]
+
+    def _pick(self, item: Any, path: Path) -> Any:
+        try:
+            return None if item is None else path.find(item)
+        except Absent as absent:
+            if self._allow_absent:
+                return None
+            raise ReplyError(f"{absent}; {_ABSENT_ADVICE}") from None
+
+
+def _field_paths(fields: object) -> dict[str, Path]:
+    if fields is None:
+        return {}
+    if isinstance(fields, Mapping):
+        return {name: Path(fields[name], f"fields.{name}") for name in distinct_names("fields", list(fields))}
+    return {name: Path.to_key(name) for name in distinct_names("fields", fields)}
+
+
+def _statuses(given: object) -> frozenset[int]:
+    listed = given if isinstance(given, list | tuple | set | frozenset) else [given]
+    for status in listed:
+        if not isinstance(status, int) or not 200 < status < 500 or status in (401, 407, 408, 429):
+            raise ArgumentError(f"missing_status must be a status like 404 or 204, not {status!r}")
+    return frozenset(listed)

@@ -1,0 +1,165 @@
+"""Templates for URLs, headers and bodies.
+
+A template is parsed once, and what fills it is never parsed again, so ids and context stay data.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from async_topk._errors import ArgumentError, BadIdError, SourceError
+from async_topk._types import Context, Id
+
+_PLACEHOLDER = re.compile(r"\{(\{[^\W\d][\w.-]*\})\}|\{([^\W\d][\w.-]*)\}")
+_KNOWN = re.compile(r"ids?|context(\.[\w-]+)*")
+
+
+class Placeholder(NamedTuple):
+    name: str
+
+    def value(self, ids: Sequence[Id], context: Context) -> Any:
+        if self.name == "ids":
+            return ids
+        if self.name == "id":
+            return ids[0]
+        found: Any = context
+        for key in self.name.split(".")[1:]:
+            if not isinstance(found, Mapping) or key not in found:
+                message = f"the request needs {{{self.name}}}, but the query's context has no {key!r}"
+                raise SourceError(message, may_be_charged=False)
+            found = found[key]
+        return found
+
+    def text(self, ids: Sequence[Id], context: Context, escape: Callable[[str], str]) -> str:
+        value = self.value(ids, context)
+        if not isinstance(value, list | tuple | np.ndarray):
+            return escape(self._scalar_text(value))
+        texts = [self._scalar_text(item) for item in value]
+        if any("," in text for text in texts):
+            raise self.refusal("holds a comma, so it cannot go in a comma-separated list")
+        return ",".join(map(escape, texts))
+
+    def _scalar_text(self, value: object) -> str:
+        if isinstance(value, bool | np.bool_):
+            return "true" if value else "false"
+        if isinstance(value, date):
+            return value.isoformat()
+        if not (isinstance(value, str | int) or (isinstance(value, Real) and math.isfinite(value))):
+            raise self.refusal("must be text or a finite number to be written as text")
+        text = str(value)
+        if not text.isascii() and text.encode(errors="replace").decode() != text:
+            raise self.refusal("is not valid Unicode")
+        return text
+
+    def refusal(self, reason: str) -> SourceError:
+        if self.name.startswith("context"):
+            return SourceError(f"{{{self.name}}} {reason}", may_be_charged=False)
+        return BadIdError(f"an id {reason}", may_be_charged=False)
+
+
+class Text:
+    """Text with placeholders. `escape_literal` is applied to what lies between them."""
+
+    def __init__(self, template: str, where: str, escape_literal: Callable[[str], str] = str) -> None:
+        self._parts = [
+            part if isinstance(part, Placeholder) else escape_literal(part)
+            for part in _parse(template, where)
+            if part
+        ]
+        self.placeholders = [part for part in self._parts if isinstance(part, Placeholder)]
+        self.names = {placeholder.name for placeholder in self.placeholders}
+
+    @property
+    def sole_placeholder(self) -> Placeholder | None:
+        return self.placeholders[0] if len(self._parts) == len(self.placeholders) == 1 else None
+
+    def fill(self, ids: Sequence[Id], context: Context, escape: Callable[[str], str] = str) -> str:
+        return "".join(
+            part if isinstance(part, str) else part.text(ids, context, escape) for part in self._parts
+        )
+
+    def refusal(self, reason: str) -> SourceError:
+        """Blames an id where one is involved, since the rest of its batch can then be saved."""
+        return max(self.placeholders, key=lambda each: each.name in ("id", "ids")).refusal(reason)
+
+
+def _parse(template: str, where: str) -> Iterator[str | Placeholder]:
+    end = 0
+    for match in _PLACEHOLDER.finditer(template):
+        escaped, name = match.groups()
+        if name and not _KNOWN.fullmatch(name):
+            raise ArgumentError(
+                f"{where} has an unknown placeholder {{{name}}}: use {{id}}, {{ids}} or {{context.{name}}},"
+                " or double the braces to send it as it is"
+            )
+        yield template[end : match.start()]
+        yield escaped or Placeholder(name)
+        end = match.end()
+    yield template[end:]
+
+
+class _ForEachId(NamedTuple):
+    item: Any
+
+
+class Tree:
+    """JSON data with placeholders.
+
+    A string that is one placeholder keeps its value's type. A list whose only item holds `{id}` gets
+    that item once for each id, and so counts as `{ids}` in `names`.
+    """
+
+    def __init__(self, template: Any, where: str) -> None:
+        self._root, self.names = _compile(template, where, may_repeat=True)
+
+    def fill(self, ids: Sequence[Id], context: Context) -> Any:
+        return _fill(self._root, ids, context)
+
+
+def _compile(node: Any, where: str, *, may_repeat: bool) -> tuple[Any, set[str]]:
+    if isinstance(node, str):
+        text = Text(node, where)
+        return text.sole_placeholder or text, text.names
+    if isinstance(node, Mapping):
+        if not all(isinstance(key, str) for key in node):
+            raise ArgumentError(f"the keys in {where} must be text")
+        if any(_KNOWN.fullmatch(match[2] or "") for key in node for match in _PLACEHOLDER.finditer(key)):
+            raise ArgumentError(f"{where} may have placeholders in its values, but not in its keys")
+        values, names = _compile_all(list(node.values()), where, may_repeat=may_repeat)
+        return dict(zip(node, values, strict=True)), names
+    if isinstance(node, list | tuple):
+        if may_repeat and len(node) == 1:
+            item, names = _compile(node[0], where, may_repeat=False)
+            if "id" in names and "ids" in names:
+                raise ArgumentError(f"{where} has {{ids}} inside an item that is repeated for each {{id}}")
+            if "id" in names:
+                return _ForEachId(item), names - {"id"} | {"ids"}
+        return _compile_all(node, where, may_repeat=may_repeat)
+    if node is None or isinstance(node, int | date) or (isinstance(node, float) and math.isfinite(node)):
+        return node, set()
+    kind = repr(node) if isinstance(node, float) else f"a {type(node).__name__}"
+    raise ArgumentError(f"{where} must be JSON data, but holds {kind}")
+
+
+def _compile_all(nodes: Sequence[Any], where: str, *, may_repeat: bool) -> tuple[list[Any], set[str]]:
+    compiled = [_compile(node, where, may_repeat=may_repeat) for node in nodes]
+    return [node for node, _ in compiled], {name for _, names in compiled for name in names}
+
+
+def _fill(node: Any, ids: Sequence[Id], context: Context) -> Any:
+    if isinstance(node, Placeholder):
+        return node.value(ids, context)
+    if isinstance(node, dict):
+        return {key: _fill(value, ids, context) for key, value in node.items()}
+    if isinstance(node, Text):
+        return node.fill(ids, context)
+    if isinstance(node, _ForEachId):
+        return [_fill(node.item, [id_], context) for id_ in ids]
+    if isinstance(node, list):
+        return [_fill(item, ids, context) for item in node]
+    return node
