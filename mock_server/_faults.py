@@ -93,7 +93,7 @@ class FaultSchedule:
 
     def __init__(self, faults: Faults, random: Random, started: float) -> None:
         self.faults = faults
-        self.random = random
+        self._random = random
         self._started = started
         self._thresholds = list(accumulate(getattr(faults, kind) for kind in _KINDS))
         self._rest_of_burst = 0
@@ -106,7 +106,7 @@ class FaultSchedule:
         if self._rest_of_burst:
             self._rest_of_burst -= 1
         elif self._thresholds[-1]:
-            position = bisect(self._thresholds, self.random.random())
+            position = bisect(self._thresholds, self._random.random())
             self._last = _KINDS[position] if position < len(_KINDS) else None
             if self._last in _IN_BURSTS:
                 self._rest_of_burst = self.faults.burst - 1
