@@ -66,7 +66,7 @@ def _setting_text(value: object, where: str) -> str:
     return str(value)
 
 
-def _named(settings: object, where: str) -> Mapping[str, Any]:
+def named_settings(settings: object, where: str) -> Mapping[str, Any]:
     if settings is None:
         return {}
     if not isinstance(settings, Mapping) or not all(isinstance(name, str) for name in settings):
@@ -84,7 +84,7 @@ class UrlTemplate:
         self._origin = str(origin.origin())
         self._segments = [Text(segment, "url", _escape_literal) for segment in path.split("/")]
         self._query = Text(query, "url", _escape_literal)
-        listed = list(_listed_params(_named(params, "params")))
+        listed = list(_listed_params(named_settings(params, "params")))
         self._params = [
             (escape_value(name), Text(value, f"params.{name}", escape_value), repeated)
             for name, value, repeated in listed
@@ -132,7 +132,7 @@ class HeadersTemplate:
         self.identity: dict[str, str] = {}
         self._fixed = {"accept": "application/json"}
         self._filled: dict[str, Text] = {}
-        for name, value in _named(headers, "headers").items():
+        for name, value in named_settings(headers, "headers").items():
             if not _HEADER_NAME.fullmatch(name):
                 raise ArgumentError("a header's name holds a character that HTTP does not allow")
             template = _setting_text(value, f"header {name}").strip()

@@ -5,9 +5,11 @@ import contextvars
 import inspect
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 from async_topk._attempt import Attempt, Resources, current_attempt
+from async_topk._errors import SourceError, TransientError
 
 T = TypeVar("T")
 
@@ -37,11 +39,12 @@ class Threads:
     def of(cls, attempt: Attempt, owner: object = None, most: int = MOST_THREADS) -> "Threads":
         return attempt.resources.get((cls, owner), lambda: cls(most), cls.aclose)
 
-    async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    async def call(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         """Calls an async function on the loop, and any other in a thread."""
         if inspect.iscoroutinefunction(function):
-            return await function(*arguments)
-        future = self._executor.submit(contextvars.copy_context().run, _guarded, function, arguments)
+            return await function(*arguments, **keywords)
+        bound = partial(function, *arguments, **keywords)
+        future = self._executor.submit(contextvars.copy_context().run, _guarded, bound)
         self._unfinished.add(future)
         future.add_done_callback(self._unfinished.discard)
         result = await asyncio.wrap_future(future)
@@ -53,9 +56,23 @@ class Threads:
         self._executor.shutdown(wait=idle, cancel_futures=True)
 
 
-def _guarded(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+async def call_before_sending(
+    attempt: Attempt, name: str, function: Callable[..., Any], *arguments: Any
+) -> Any:
+    """Calls a function that prepares the request. Nothing has been sent, so its failure costs nothing."""
     try:
-        return function(*arguments)
+        return await Threads.of(attempt).call(function, *arguments)
+    except SourceError as error:
+        error.may_be_charged = False
+        raise
+    except Exception as error:
+        kind = TransientError if isinstance(error, ConnectionError | TimeoutError) else SourceError
+        raise kind(f"the {name} function raised {type(error).__name__}", may_be_charged=False) from error
+
+
+def _guarded(function: Callable[[], Any]) -> Any:
+    try:
+        return function()
     except StopIteration as error:
         # An asyncio future cannot hold StopIteration: whoever awaits it would hang.
         raise RuntimeError("the function raised StopIteration") from error

@@ -1,0 +1,145 @@
+"""A source for the Open Inference Protocol, which KServe, MLServer and Triton speak."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from async_topk._attempt import Attempt
+from async_topk._checks import whole_number
+from async_topk._errors import ArgumentError, BatchTooLargeError, ReplyError, SourceError
+from async_topk._types import Context, Id
+from async_topk.sources._address import UrlTemplate, escape_value, named_settings
+from async_topk.sources._alignment import numbers
+from async_topk.sources._base import distinct_names, nonempty_text, suggestion
+from async_topk.sources._calling import call_before_sending
+from async_topk.sources._remote import HttpOptions, RemoteSource
+from async_topk.sources._templates import Tree
+from async_topk.sources._tensors import DATATYPES, tensor
+
+
+class InferenceSource(RemoteSource):
+    """A model's outputs, one row for each id.
+
+        InferenceSource("http://models:8080", "ranker", outputs="score")
+
+    outputs: one output's name, or a list, which one request fills. None takes the model's only output.
+    inputs: `{name: template}`, by default `{"ids": "{ids}"}`; `[["{id}"]]` gives shape [n, 1].
+        Or a function `(ids, context) -> {name: array}`, blocking or async.
+    datatypes: `{input name: datatype}`, where the one that follows from the data is not the model's.
+    column: which of several numbers in an output's row to take, such as one class's probability.
+    parameters: the request's `parameters`, as a template.
+    inputs_version: names what an `inputs` function returns. Without it, such a source is never cached.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        model: str,
+        *,
+        version: str | int | None = None,
+        outputs: str | Sequence[str] | None = None,
+        inputs: Mapping[str, Any] | Callable[[list[Any], Any], Any] | None = None,
+        datatypes: Mapping[str, str] | None = None,
+        column: int | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        inputs_version: str | None = None,
+        **options: Unpack[HttpOptions],
+    ) -> None:
+        route = f"/v2/models/{escape_value(nonempty_text('model', model))}"
+        if version is not None:
+            route += f"/versions/{escape_value(nonempty_text('version', str(version)))}"
+        super().__init__(UrlTemplate(url, route=f"{route}/infer"), options)
+        listed = [outputs] if isinstance(outputs, str) else outputs
+        self._outputs = () if listed is None else distinct_names("outputs", listed)
+        self._fields = None if isinstance(outputs, str | None) else self._outputs
+        self._column = None if column is None else whole_number("column", column, minimum=0)
+        self._parameters = Tree(named_settings(parameters, "parameters"), "parameters")
+
+        self._datatypes = dict(named_settings(datatypes, "datatypes"))
+        for name, datatype in self._datatypes.items():
+            if datatype not in DATATYPES:
+                hint = suggestion(str(datatype).upper(), DATATYPES)
+                raise ArgumentError(f"datatypes.{name} cannot be {datatype!r}{hint}")
+
+        self._inputs: Tree | Callable[[list[Any], Any], Any]
+        names = set(self._parameters.names)
+        if callable(inputs):
+            self._inputs, described = inputs, None
+        else:
+            described = {"ids": "{ids}"} if inputs is None else named_settings(inputs, "inputs")
+            self._inputs = Tree(described, "inputs")
+            names |= self._inputs.names
+            if not names & {"id", "ids"}:
+                raise ArgumentError("inputs name no id: put {ids} or {id} in one of them")
+            for name in self._datatypes.keys() - described.keys():
+                raise ArgumentError(
+                    f"datatypes names {name!r}, which is no input{suggestion(name, described)}"
+                )
+        self._settle(names, self._outputs, described, self._datatypes, column, parameters, inputs_version)
+        if described is None and inputs_version is None:
+            self.cache_key = None
+
+    async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
+        if isinstance(self._inputs, Tree):
+            inputs = self._inputs.fill(ids, context)
+        else:
+            inputs = await call_before_sending(attempt, "inputs", self._inputs, list(ids), context)
+        if not isinstance(inputs, Mapping):
+            message = f"the inputs function must return {{name: array}}, not {type(inputs).__name__}"
+            raise SourceError(message, may_be_charged=False)
+        tensors = [tensor(name, data, self._datatypes.get(name)) for name, data in inputs.items()]
+        body: dict[str, Any] = {"inputs": tensors}
+        if self._outputs:
+            body["outputs"] = [{"name": name} for name in self._outputs]
+        if parameters := self._parameters.fill(ids, context):
+            body["parameters"] = parameters
+        return body
+
+    def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
+        # KServe's answer to an unknown version.
+        if status == 501:
+            return SourceError(message)
+        # Triton's answer to a batch over the model's max_batch_size.
+        if status == 400 and "batch-size must be <=" in said:
+            return BatchTooLargeError(message)
+        return None
+
+    def _values(self, reply: Any, ids: list[Id]) -> Any:
+        outputs = reply.get("outputs") if isinstance(reply, dict) else None
+        if not isinstance(outputs, list) or not all(isinstance(output, dict) for output in outputs):
+            raise ReplyError("the reply is not the Open Inference Protocol's: it has no list of outputs")
+        if self._fields is not None:
+            return {name: self._rows(_named_output(outputs, name), ids) for name in self._fields}
+        return self._rows(_named_output(outputs, self._outputs[0] if self._outputs else None), ids)
+
+    def _rows(self, output: dict[str, Any], ids: list[Id]) -> list[Any]:
+        what = f"output {output.get('name')!r}"
+        shape, data = output.get("shape"), output.get("data")
+        if not (isinstance(data, list) and isinstance(shape, list) and all(type(n) is int for n in shape)):
+            raise ReplyError(f"{what} needs a shape and a list of data; binary tensors are not read")
+        if list in map(type, data):
+            nested = np.array(data, dtype=object)
+            if list(nested.shape) != shape:
+                raise ReplyError(f"{what} has shape {shape}, but its data is nested otherwise")
+            data = nested.ravel().tolist()
+        if len(data) != math.prod(shape):
+            raise ReplyError(f"{what} has shape {shape}, but {len(data)} values")
+        if (shape or [1])[0] != len(ids):
+            raise ReplyError(f"{what} has shape {shape}, but the number of ids asked for is {len(ids)}")
+        width = len(data) // len(ids)
+        if self._column is None and width != 1:
+            raise ReplyError(f"{what} has {width} values for each id; set column to choose one")
+        if self._column is not None and self._column >= width:
+            raise ReplyError(f"{what} has {width} values for each id, so it has no column {self._column}")
+        return numbers(data[self._column or 0 :: width], ids, what)
+
+
+def _named_output(outputs: list[dict[str, Any]], name: str | None) -> dict[str, Any]:
+    """Servers may send outputs that were not asked for, in any order."""
+    matches = [output for output in outputs if name in (None, output.get("name"))]
+    if len(matches) != 1:
+        problem = "set outputs to the one to use" if name is None else f"one named {name!r} is needed"
+        raise ReplyError(f"the reply has outputs {[output.get('name') for output in outputs]}; {problem}")
+    return matches[0]
