@@ -10,7 +10,7 @@ from urllib.parse import quote, unquote
 
 from aiohttp import web
 
-from async_topk._attribute import Attribute, Field, checked_attributes
+from async_topk._attribute import Attribute, checked_attributes
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._types import Floats, Id
@@ -128,8 +128,8 @@ class MockServer:
 
         fields = {}
         for group, members in self._groups.items():
-            source = HttpSource(self.url(group))
-            fields.update({member: Field(source, member) for member in members})
+            source = HttpSource(self.url(group), fields=members)
+            fields.update({member: source[member] for member in members})
         return [
             dataclasses.replace(each, source=fields.get(each.name) or HttpSource(self.url(each.name)))
             for each in self._attributes
