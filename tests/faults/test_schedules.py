@@ -1,0 +1,17 @@
+"""Seeded fault schedules. `FAULT_SEEDS=2000` runs that many, and `FAULT_SEEDS=17:18` runs seed 17."""
+
+import os
+
+import pytest
+
+from tests.faults.checks import check_run
+from tests.faults.running import Run
+from tests.faults.schedules import Schedule
+
+SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "60").split(":")))
+
+
+@pytest.mark.looptime
+@pytest.mark.parametrize("seed", SEEDS)
+async def test_money_and_answers_are_safe(seed):
+    check_run(await Run(Schedule(seed)).play())
