@@ -4,17 +4,22 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from async_topk._errors import FormatError
-from async_topk._history.columns import Header, Wanted
-from async_topk._history.rows import Chunk, Chunks, Table, rows_per_chunk
+from async_topk._history.columns import Header, Positions, Wanted
+from async_topk._history.rows import Chunk, Chunks, Table
 from async_topk._text import TextFile, is_fence
 
 _SEPARATORS = ",\t;| "
 _LINES_ABOVE_HEADER = 200
 _LONGEST_CELL = 1 << 26
+_CHARACTERS_PER_BLOCK = 1 << 17
+_GAP = "+nan"
 
 
 class Dialect(NamedTuple):
@@ -30,7 +35,7 @@ class Dialect(NamedTuple):
 def delimited_table(file: TextFile, wanted: Wanted) -> Table:
     dialect = find_dialect(file, wanted.columns)
     return Table(
-        file.name, wanted, lambda: _chunks(file, dialect, wanted), points_may_group=dialect.separator == ";"
+        file.name, wanted, partial(_chunks, file, dialect, wanted), points_may_group=dialect.separator == ";"
     )
 
 
@@ -57,36 +62,88 @@ def find_dialect(file: TextFile, names: tuple[str, ...]) -> Dialect:
 
 
 def data_rows(file: TextFile, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
-    """Each row under the header with its line number. All are as wide as the header's named part."""
+    """Each row under the header, with its line number."""
+    with file.open() as text:
+        block = list(islice(text, dialect.header_line, None))
+    return zip(*_careful_rows(block, (), dialect.header_line, dialect, file.name)[:2], strict=True)
+
+
+def _chunks(file: TextFile, dialect: Dialect, wanted: Wanted, decimal: str | None) -> Chunks:
+    positions = dialect.header.locate(wanted)
+    with file.open() as text:
+        done = len(list(islice(text, dialect.header_line)))
+        while block := text.readlines(_CHARACTERS_PER_BLOCK):
+            chunk = _plain_chunk(block, done, dialect, positions) if decimal != "," else None
+            # While the decimal mark is being looked for, cells that may show it must stay text.
+            if chunk and (decimal or (dialect.separator != ";" and _all_whole(chunk))):
+                done += len(block)
+                yield chunk
+                continue
+            lines, rows, done = _careful_rows(block, text, done, dialect, file.name)
+            if rows:
+                columns = list(zip(*rows, strict=True))
+                queries, ids = (None if at is None else columns[at] for at in (positions.query, positions.id))
+                yield Chunk(lines, queries, ids, [columns[at] for at in positions.columns])
+
+
+def _all_whole(chunk: Chunk) -> bool:
+    return not (abs(np.modf(np.array(chunk.columns))[0]) > 0).any()
+
+
+def _plain_chunk(block: list[str], done: int, dialect: Dialect, positions: Positions) -> Chunk | None:
+    """NumPy's reader is several times faster. None where it might not read as `_careful_rows` does."""
+    separator, text = dialect.separator, "".join(block)
+    if separator == " " or not text.strip() or ' "' in text or text.count('"') % 2:
+        return None
+    text = "\n" + text.removesuffix("\n") + "\n"
+    for gap in ("", "NA") if "NA" in text else ("",):
+        # Twice for neighbouring gaps, which share a separator.
+        for before, after in (
+            (separator, separator),
+            (separator, separator),
+            (separator, "\n"),
+            ("\n", separator),
+        ):
+            text = text.replace(before + gap + after, before + _GAP + after)
+    kinds = dict.fromkeys(positions.columns, "f8") | {positions.query: "O", positions.id: "O"}
+    fields = [(str(at), kinds.get(at, "U1")) for at in range(len(dialect.header.cells))]
+    quote = '"' if dialect.quoted else None
+    try:
+        table = np.loadtxt(text.split("\n"), fields, None, separator, quotechar=quote, ndmin=1)
+    except ValueError:
+        return None
+    queries, ids = (None if at is None else table[str(at)].tolist() for at in (positions.query, positions.id))
+    columns = [table[str(at)] for at in positions.columns]
+    if len(table) != len(block) or any(_GAP in "".join(labels or ()) for labels in (queries, ids)):
+        return None
+    if any(column.dtype == object for column in columns) or np.isnan(columns).all(axis=0).any():
+        return None
+    return Chunk(np.arange(done + 1, done + len(block) + 1), queries, ids, columns)
+
+
+def _careful_rows(
+    block: list[str], rest: Iterable[str], done: int, dialect: Dialect, file_name: str
+) -> tuple[list[int], list[list[str]], int]:
+    """The rows that start in `block`, their line numbers, and the number of the last line read."""
     names = dialect.header.cells
     width = max((at + 1 for at, name in enumerate(names) if name), default=1)
-    last_name = names[width - 1]
-    with file.open() as text:
-        reader = dialect.reader(islice(text, dialect.header_line, None))
-        line = dialect.header_line
-        try:
-            for row in reader:
-                start, line = line + 1, dialect.header_line + reader.line_num
-                if len(row) == width and (last := row[-1].strip()) and last != last_name:
-                    yield start, row
-                elif not _is_filler(row, names, width):
-                    if len(row) < width or "".join(row[len(names) :]).strip():
-                        raise _ragged(f"{file.name}, line {start}", row, names[:width], dialect.separator)
-                    yield start, row[:width]
-        except csv.Error as error:
-            raise FormatError(
-                f"{file.name}, line {line + 1}: a quote is not closed, or text follows it ({error})"
-            ) from None
-
-
-def _chunks(file: TextFile, dialect: Dialect, wanted: Wanted) -> Chunks:
-    positions = dialect.header.locate(wanted)
-    rows = data_rows(file, dialect)
-    while part := list(islice(rows, rows_per_chunk(len(dialect.header.cells)))):
-        lines, cells = zip(*part, strict=True)
-        columns = list(zip(*cells, strict=True))
-        queries, ids = (None if at is None else columns[at] for at in (positions.query, positions.id))
-        yield Chunk(lines, queries, ids, [columns[at] for at in positions.columns])
+    reader = dialect.reader(chain(block, rest))
+    lines, rows, read = [], [], 0
+    try:
+        for row in reader:
+            line, read = done + read + 1, reader.line_num
+            ordinary = len(row) == width and row[-1].strip() not in ("", names[width - 1])
+            if ordinary or not _is_filler(row, names, width):
+                if not ordinary and (len(row) < width or "".join(row[len(names) :]).strip()):
+                    raise _ragged(f"{file_name}, line {line}", row, names[:width], dialect.separator)
+                lines.append(line)
+                rows.append(row if ordinary else row[:width])
+            if read >= len(block):
+                break
+    except csv.Error as error:
+        where = f"{file_name}, line {done + read + 1}"
+        raise FormatError(f"{where}: a quote is not closed, or text follows it ({error})") from None
+    return lines, rows, done + read
 
 
 def _reader(lines: Iterable[str], separator: str, **options: Any) -> Any:

@@ -36,7 +36,7 @@ def frame_table(frame: Any, wanted: Wanted, name: str = "the data frame") -> Tab
     queries, ids = (None if at is None else _texts(column(at)) for at in (found.query, found.id))
     chunk = Chunk(range(rows), queries, ids, [_values(column(at)) for at in found.columns])
 
-    def chunks() -> Chunks:
+    def chunks(decimal: str | None) -> Chunks:
         yield chunk
 
     return Table(name, wanted, chunks, "row")

@@ -32,7 +32,9 @@ def content_lines(text: Iterable[str]) -> Iterator[tuple[int, str]]:
 
 def json_table(file: TextFile, wanted: Wanted, *, array: bool) -> Table:
     records = _array_records if array else _line_records
-    return Table(file.name, wanted, lambda: _json_chunks(file, records, wanted), "item" if array else "line")
+    return Table(
+        file.name, wanted, lambda _: _json_chunks(file, records, wanted), "item" if array else "line"
+    )
 
 
 def _parsed(text: str, file: TextFile, line: int) -> Any:
@@ -89,7 +91,7 @@ def _as_text(cells: Sequence[Any]) -> Sequence[str]:
 
 
 def svmlight_table(file: TextFile, wanted: Wanted) -> Table:
-    return Table(file.name, wanted, lambda: _svmlight_chunks(file, wanted), ids_are_comments=True)
+    return Table(file.name, wanted, lambda _: _svmlight_chunks(file, wanted), ids_are_comments=True)
 
 
 def _svmlight_records(file: TextFile) -> Records:

@@ -25,7 +25,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 class Chunk(NamedTuple):
     """Some rows, column by column. `places` holds their line or row numbers."""
 
-    places: Sequence[int]
+    places: Sequence[int] | Ints
     queries: Sequence[str] | None
     ids: Sequence[str] | None
     columns: Sequence[Sequence[str] | Floats]
@@ -40,11 +40,14 @@ def rows_per_chunk(width: int) -> int:
 
 @dataclass(frozen=True)
 class Table:
-    """`chunks` reads from the start each time. `points_may_group` says that `1.234` could mean 1234."""
+    """`chunks` reads from the start each time, and is told the decimal mark once that is known.
+
+    `points_may_group` says that `1.234` could mean 1234.
+    """
 
     name: str
     wanted: Wanted
-    chunks: Callable[[], Chunks]
+    chunks: Callable[[str | None], Chunks]
     unit: str = "line"
     points_may_group: bool = False
     ids_are_comments: bool = False
@@ -66,7 +69,7 @@ def read_rows(table: Table, decimal: str | None) -> Rows:
     places, blocks, queries, ids = [], [], [], []
     shared: dict[str, str] = {}
     count = 0
-    with closing(table.chunks()) as chunks:
+    with closing(table.chunks(decimal)) as chunks:
         for chunk in chunks:
             count += len(chunk.places)
             check_cells(table.name, count, len(chunk.columns))
@@ -119,7 +122,7 @@ def group_queries(table: Table, rows: Rows, names: Sequence[str]) -> History:
 def _decimal_mark(table: Table) -> str:
     """The first number that can be read in only one way decides for the whole table."""
     doubt = None
-    with closing(table.chunks()) as chunks:
+    with closing(table.chunks(None)) as chunks:
         for chunk in chunks:
             for name, cells in zip(table.wanted.columns, chunk.columns, strict=True):
                 if isinstance(cells, np.ndarray) or not ("." in (joined := "".join(cells)) or "," in joined):

@@ -1,0 +1,112 @@
+import gzip
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from async_topk import ArgumentError, FormatError, read_history
+from async_topk._history import append_query, check_recordable
+from tests.history.samples import ATTRIBUTES, VALUES, listed
+
+NAMES = ["price", "click_rate"]
+VERSION_1 = (Path(__file__).parent / "fixtures" / "recorded-v1.jsonl").read_bytes()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "history.csv"
+
+
+def test_version_1_opens(read):
+    for content in (VERSION_1, gzip.compress(VERSION_1), VERSION_1.decode().encode("utf-16")):
+        past = read(content)
+        assert (listed(past), past.ids) == (VALUES, (("007", "12"), ("Zoë",)))
+
+
+def test_values_come_back_exactly_and_missing_stays_missing(path):
+    append_query(path, ["NaN\n\u2028", np.int64(7)], NAMES, [[0.1 + 0.2, np.nan], [1e-300, 0]])
+    append_query(path, [], NAMES, np.empty((0, 2)))
+    past = read_history(path, ATTRIBUTES)
+    assert (listed(past), past.ids) == ([[[0.1 + 0.2, -1], [1e-300, 0]]], (("NaN\n\u2028", "7"),))
+    assert listed(read_history(path, ATTRIBUTES[1:])) == [[[-1], [0]]]
+
+
+@pytest.mark.parametrize("earlier", [0, 1])
+def test_a_write_torn_at_any_byte_loses_no_other_query(path, earlier, caplog):
+    whole = VERSION_1.splitlines(keepends=True)[0]
+    for length in range(1, len(whole) - 1):
+        path.write_bytes(whole * earlier + whole[:length])
+        if earlier:
+            assert listed(read_history(path, ATTRIBUTES)) == VALUES[:1]
+        append_query(path, ["x"], NAMES, [[3, 1]])
+        assert listed(read_history(path, ATTRIBUTES)) == VALUES[1 - earlier :]
+    assert "left out the half-written queries" in caplog.text
+
+
+def test_threads_and_processes_append_whole_queries(path):
+    script = (
+        "import sys; from async_topk._history import append_query\n"
+        "for n in range(20): append_query(sys.argv[1], range(2000), sys.argv[2:], [[n, n]] * 2000)"
+    )
+
+    def append_in_a_thread(number):
+        append_query(path, range(2000), NAMES, [[number, number]] * 2000)
+
+    with (
+        subprocess.Popen([sys.executable, "-c", script, path, *NAMES]),
+        subprocess.Popen([sys.executable, "-c", script, path, *NAMES]),
+        ThreadPoolExecutor(4) as pool,
+    ):
+        list(pool.map(append_in_a_thread, range(20)))
+    past = read_history(path, ATTRIBUTES)
+    assert sorted(matrix.sum() / 4000 for matrix in past) == sorted([*range(20)] * 3)
+    assert len(set(past.queries)) == 60
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"query,id,price,click_rate\n", "something other"),
+        (b'{"price": 1, "click_rate": 2}\n', "something other"),
+        (b'{\n  "format": "other"\n}\n', "something other"),
+        (gzip.compress(VERSION_1), "something other"),
+        (VERSION_1.replace(b"price", b"size"), "record to a new file"),
+        (VERSION_1.replace(b'"version":1', b'"version":2'), "newer release"),
+    ],
+    ids=range(6),
+)
+def test_another_kind_of_file_is_never_appended_to(path, content, message):
+    path.write_bytes(content)
+    with pytest.raises(FormatError, match=message):
+        check_recordable(path, NAMES)
+    with pytest.raises(FormatError, match=message):
+        append_query(path, ["x"], NAMES, [[1, 2]])
+    assert path.read_bytes() == content
+
+
+def test_checking_finds_an_unusable_path_and_leaves_nothing(path, tmp_path):
+    check_recordable(path, NAMES)
+    assert not list(tmp_path.iterdir())
+    for unusable in (tmp_path, tmp_path / "absent" / "history", ""):
+        with pytest.raises(ArgumentError, match="cannot record to"):
+            check_recordable(unusable, NAMES)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (VERSION_1.replace(b'"version":1', b'"version":2'), "line 1 has history version 2"),
+        (VERSION_1.replace(b'"007",', b""), "line 1: the recorded query is damaged"),
+        (VERSION_1.replace(b"price", b"size"), "line 1: no column is named 'price'"),
+        (VERSION_1.replace(b"\n", b"", 1), "line 1 is not one recorded query"),
+        (VERSION_1 + b"a,1,2\n", "line 3 is not one recorded query"),
+        (VERSION_1[:50], "no complete query"),
+    ],
+    ids=range(6),
+)
+def test_damage_other_than_a_torn_write_is_refused(read, content, message):
+    with pytest.raises(FormatError, match=message):
+        read(content)
