@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.search import UNREAD, Batch, Search
+from async_topk._deciding.layout import PRICE_TOLERANCE, Layout
+from async_topk._deciding.search import FAILED, UNREAD, Batch, Search
 from async_topk._deciding.strategy import Strategy
+from async_topk._deciding.thrift import ThriftSearch
 from async_topk._types import Ints
 
 
@@ -17,6 +18,8 @@ class Exhaustive(Strategy):
     """Reads every cell, those of zero weight too, so its queries can be recorded as history."""
 
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+        if layout.full_cost(rows) > budget * (1 + PRICE_TOLERANCE):
+            return ThriftSearch(layout, rows, k, budget)
         return ExhaustiveSearch(layout, rows, k, budget)
 
     def _to_json(self) -> dict[str, Any]:
@@ -35,10 +38,11 @@ class ExhaustiveSearch(Search):
 
     @classmethod
     def continuing(cls, earlier: Search) -> Self:
-        """A search for the cells that `earlier` left unread. It must have none in flight."""
+        """A search for the cells that `earlier` left unread. It takes over the replies still to come."""
         search = cls(earlier.layout, earlier.rows, earlier.k)
         search.values[:], search.state[:] = earlier.values, earlier.state
-        search._unknown = int((search.state == UNREAD).sum())
+        search.pending = earlier.pending
+        search._unknown = int((search.state < FAILED).sum())
         return search
 
     @property
@@ -62,4 +66,5 @@ class ExhaustiveSearch(Search):
         self._unknown -= len(rows)
 
     def _take_back(self, column: int, rows: Ints) -> None:
-        self._next_row[column] = min(self._next_row[column], int(rows.min()))
+        first = self.layout.group_of[column][0]
+        self._next_row[first] = min(self._next_row[first], int(rows.min()))

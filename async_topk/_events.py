@@ -1,0 +1,65 @@
+"""One record for each probe, retry and stop, sent to a hook and to `logging`."""
+
+import inspect
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from async_topk._errors import ArgumentError
+
+EventKind = Literal["probe", "retry", "stop", "audit", "warning"]
+
+logger = logging.getLogger("async_topk")
+_LEVELS = {
+    "probe": logging.DEBUG,
+    "retry": logging.INFO,
+    "stop": logging.INFO,
+    "audit": logging.INFO,
+    "warning": logging.WARNING,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """`query` numbers the client's queries from 1. The costs of a query's probes add up to its bill.
+
+    outcome: for a probe "answered", "refused" or "possibly_charged"; for a stop the `stop_reason`,
+        "cancelled" or "error".
+    seconds: a probe's latency, the wait before a retry, or the length of the query that stopped.
+    """
+
+    kind: EventKind
+    query: int
+    attribute: str | None = None
+    ids: int = 0
+    cost: float = 0.0
+    seconds: float = 0.0
+    outcome: str = ""
+    message: str = ""
+
+    def __str__(self) -> str:
+        subject = f" {self.attribute!r}" if self.attribute else ""
+        figures = f"({self.ids} ids, cost {self.cost:g}, {self.seconds:.3f} s)" if self.ids else ""
+        details = " ".join(filter(None, (self.outcome, figures, self.message)))
+        return f"query {self.query} {self.kind}{subject}: {details}"
+
+
+class Reporter:
+    def __init__(self, hook: Callable[[Event], object] | None) -> None:
+        if hook is not None and (not callable(hook) or inspect.iscoroutinefunction(hook)):
+            raise ArgumentError("on_event must be a plain function that takes an Event, not an async one")
+        self._hook = hook
+
+    def emit(self, kind: EventKind, query: int, **details: Any) -> None:
+        level = _LEVELS[kind]
+        if self._hook is None and not logger.isEnabledFor(level):
+            return
+        event = Event(kind=kind, query=query, **details)
+        logger.log(level, "%s", event, extra={"event": event})
+        if self._hook is not None:
+            try:
+                self._hook(event)
+            except Exception:
+                # A fault in a hook must not lose an answer that was paid for.
+                logger.exception("the on_event hook failed")

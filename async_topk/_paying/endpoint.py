@@ -1,0 +1,110 @@
+"""One source, with the state that all of a client's queries share about it."""
+
+import asyncio
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from async_topk._attempt import Attempt, current_attempt
+from async_topk._attribute import Attribute, Field, callable_of, shared_setting
+from async_topk._deciding.layout import Layout
+from async_topk._errors import ReplyError, SourceError, TransientError
+from async_topk._limits import Limits
+from async_topk._paying.dispatch import Dispatcher
+from async_topk._paying.health import Allowance, Health
+from async_topk._paying.latency import LatencyModel
+from async_topk._paying.replies import as_source_error, checked_reply
+from async_topk._retry_policy import RetryPolicy
+from async_topk._types import Floats, Id, Ints
+
+_RETRY_RESERVE = 20
+_HEDGE_RATIO = 0.1
+_HEDGE_RESERVE = 5
+# A size refusal may have been about one huge text, so a lowered cap is tried higher again.
+_ANSWERS_BEFORE_GROWING = 100
+
+
+class Endpoint:
+    def __init__(
+        self, attributes: Sequence[Attribute], group: tuple[int, ...], layout: Layout, dispatcher: Dispatcher
+    ) -> None:
+        members = [attributes[column] for column in group]
+        limits: Limits = shared_setting(members, "limits") or Limits()
+        self.group = group
+        self.column = group[0]
+        self.name = "+".join(member.name for member in members)
+        self.policy: RetryPolicy = shared_setting(members, "retry") or RetryPolicy()
+        self.gate = dispatcher.gate_for(limits, self.column)
+        self.health = Health(self.policy)
+        self.latency = LatencyModel()
+        # Every slot may fail at once before any has earned a retry.
+        self.retries = Allowance(self.policy.retry_ratio, _RETRY_RESERVE + limits.concurrency)
+        self.hedges = Allowance(_HEDGE_RATIO, _HEDGE_RESERVE)
+        self.batch_size = self.accepted_size = int(layout.batch_sizes[self.column])
+        self.bounds = [(c, layout.low[c], layout.high[c]) for c in group if math.isfinite(layout.high[c])]
+
+        self._source: Any = callable_of(members[0])
+        self._fields = [m.source.name for m in members if isinstance(m.source, Field)] or None
+        self._per_id = float(layout.probe_costs[self.column])
+        self._per_request = float(layout.request_costs[self.column])
+        self._requests_are_free = not self._per_request and limits.requests_per_period is None
+        self._answers_since_refusal = 0
+
+    def price(self, ids: int) -> float:
+        return ids * self._per_id + self._per_request
+
+    def pieces(self, rows: Ints, spare_slots: int) -> list[Ints]:
+        """Full requests, unless time grows with ids and more requests cost nothing."""
+        count = len(rows)
+        fewest = -(-count // self.batch_size)
+        useful = self.latency.useful_pieces(count) if self._requests_are_free else 0
+        if useful <= fewest:
+            return [rows[start : start + self.batch_size] for start in range(0, count, self.batch_size)]
+        parts = min(useful, fewest + spare_slots)
+        return [rows[count * part // parts : count * (part + 1) // parts] for part in range(parts)]
+
+    def refused_size(self, ids: int) -> None:
+        self.accepted_size = min(self.accepted_size, (ids + 1) // 2)
+        self._answers_since_refusal = 0
+
+    def hedge_delay(self, ids: int) -> float | None:
+        after = self.policy.hedge_after
+        return self.latency.overdue(ids) if after == "auto" else after
+
+    def patience(self) -> float:
+        """How long a request that nobody depends on is worth waiting for."""
+        typical = self.latency.typical(self.batch_size)
+        return 1.0 if typical is None else 4 * typical + 0.05
+
+    def answered(self, ids: int, seconds: float) -> None:
+        self.latency.observe(ids, seconds)
+        self._answers_since_refusal += 1
+        if self._answers_since_refusal % _ANSWERS_BEFORE_GROWING == 0:
+            self.accepted_size = min(self.batch_size, 2 * self.accepted_size)
+
+    async def call(self, ids: list[Id], context: dict[str, Any], attempt: Attempt) -> Floats:
+        """One attempt. It ends with checked values, a SourceError or its own cancellation."""
+        current_attempt.set(attempt)
+        given = ids.copy()
+        deadline = asyncio.timeout(self.policy.timeout)
+        try:
+            async with deadline:
+                pending = self._source(given, context)
+                if not inspect.isawaitable(pending):
+                    raise SourceError("the source is not async; wrap a blocking one in FunctionSource")
+                reply = await pending
+        except asyncio.CancelledError:
+            task = asyncio.current_task()
+            if task is None or task.cancelling():
+                raise
+            fault: SourceError = SourceError("the source cancelled itself")
+        except Exception as error:
+            late = TransientError(f"no reply within {self.policy.timeout} s")
+            fault = late if deadline.expired() else as_source_error(error, self.policy.retry_on)
+        else:
+            if given != ids and len(given) == len(ids) and set(map(repr, given)) == set(map(repr, ids)):
+                raise ReplyError("the source reordered its list of ids, so its values cannot be matched")
+            return checked_reply(reply, ids, self._fields)
+        # Raised out here, the fault does not drag along an exception that may hold a credential.
+        raise fault

@@ -1,0 +1,68 @@
+"""Runs a stream of jobs a few at a time, in bounded memory."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Coroutine, Iterable
+from typing import Any, TypeVar
+
+Job = TypeVar("Job")
+Answer = TypeVar("Answer")
+
+# Answers may wait behind a slow job, so that it does not idle the other workers at once.
+_READ_AHEAD = 4
+
+
+async def in_order(
+    run: Callable[[Job], Coroutine[Any, Any, Answer]],
+    jobs: Iterable[Job] | AsyncIterable[Job],
+    concurrency: int,
+) -> AsyncGenerator[Answer, None]:
+    """An error, in a job or in `jobs`, is raised in its turn, and no job is started after it."""
+    workers = asyncio.Semaphore(concurrency)
+    window = asyncio.Semaphore(concurrency * _READ_AHEAD)
+    started: deque[asyncio.Task[Answer]] = deque()
+    changed = asyncio.Event()
+
+    def ended(task: asyncio.Task[Answer]) -> None:
+        if task.cancelled() or task.exception():
+            feeder.cancel()
+        workers.release()
+
+    async def feed() -> None:
+        async for job in _each(jobs):
+            started.append(asyncio.create_task(run(job)))
+            started[-1].add_done_callback(ended)
+            changed.set()
+            await window.acquire()
+            await workers.acquire()
+
+    # The first job's places are taken here, so each later job is drawn only when it can start.
+    await window.acquire()
+    await workers.acquire()
+    feeder = asyncio.create_task(feed())
+    feeder.add_done_callback(lambda _: changed.set())
+    try:
+        while started or not feeder.done():
+            if started:
+                answer = await started[0]
+                started.popleft()
+                window.release()
+                yield answer
+            else:
+                changed.clear()
+                await changed.wait()
+        feeder.result()
+    finally:
+        tasks = [feeder, *started]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _each(jobs: Iterable[Job] | AsyncIterable[Job]) -> AsyncIterator[Job]:
+    if isinstance(jobs, AsyncIterable):
+        async for job in jobs:
+            yield job
+    else:
+        for job in jobs:
+            yield job

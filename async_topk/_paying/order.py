@@ -1,0 +1,87 @@
+"""A query's arguments, checked before any money is spent."""
+
+import asyncio
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from async_topk._checks import real_number, whole_number
+from async_topk._deciding.exhaustive import Exhaustive
+from async_topk._deciding.layout import Layout
+from async_topk._deciding.strategy import Strategy, checked_strategy
+from async_topk._errors import ArgumentError
+from async_topk._types import Id
+
+_IDS_AT_ONCE = 1 << 16
+
+
+@dataclass(frozen=True)
+class Order:
+    ids: list[Id]
+    k: int
+    strategy: Strategy
+    context: dict[str, Any]
+    budget: float
+    timeout: float
+    degrade: bool
+
+
+async def checked_order(
+    layout: Layout,
+    ids: object,
+    k: object,
+    strategy: object,
+    context: object,
+    budget: object,
+    timeout: object,
+    on_error: object,
+) -> Order:
+    count = whole_number("k", k)
+    plan = checked_strategy(_exact_strategy(layout) if strategy is None else strategy, layout)
+    if not isinstance(context, Mapping | None):
+        raise ArgumentError(f"context must be a dict, not {type(context).__name__}")
+    if on_error not in ("raise", "degrade"):
+        raise ArgumentError(f'on_error must be "raise" or "degrade", not {on_error!r}')
+    money, seconds = _cap("budget", budget), _cap("timeout", timeout)
+    entries = dict(context or {})
+    listed = await _checked_ids(ids)
+    return Order(listed, min(count, len(listed)), plan, entries, money, seconds, on_error == "degrade")
+
+
+def _exact_strategy(layout: Layout) -> Strategy:
+    from async_topk._deciding.paper import MPro
+
+    return MPro() if np.isfinite(layout.high).all() else Exhaustive()
+
+
+def _cap(name: str, value: object) -> float:
+    return math.inf if value is None or value == math.inf else real_number(name, value, minimum=0)
+
+
+async def _checked_ids(ids: object) -> list[Id]:
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        raise ArgumentError(f"ids must be a list of strings or integers, not {type(ids).__name__}")
+    listed: list[Any] = ids.tolist() if isinstance(ids, np.ndarray) else list(ids)
+    seen: set[Id] = set()
+    for start in range(0, len(listed), _IDS_AT_ONCE):
+        if start:
+            await asyncio.sleep(0)
+        part = listed[start : start + _IDS_AT_ONCE]
+        if not set(map(type, part)) <= {str, int}:
+            part = listed[start : start + _IDS_AT_ONCE] = [_plain_id(id) for id in part]
+        seen.update(part)
+        if len(seen) < start + len(part):
+            repeated, _ = Counter(listed[: start + len(part)]).most_common(1)[0]
+            raise ArgumentError(f"id {repeated!r} is repeated; ids must be unique")
+    return listed
+
+
+def _plain_id(id: object) -> Id:
+    plain = id.item() if isinstance(id, np.integer | np.str_) else id
+    if isinstance(plain, bool) or not isinstance(plain, str | int):
+        raise ArgumentError(f"ids must be strings or integers, but {id!r} is a {type(id).__name__}")
+    return plain

@@ -1,0 +1,75 @@
+"""Describes a query to its caller, while it runs and when it has stopped."""
+
+from async_topk._deciding.search import NO_ROWS
+from async_topk._errors import QueryError
+from async_topk._evidence import Evidence
+from async_topk._paying.audit import Auditor
+from async_topk._paying.query import Query
+from async_topk._result import Progress, Result, StopReason
+
+
+async def conclude(query: Query, auditor: Auditor) -> Result:
+    if query.error is not None:
+        raise query.error
+    order, bill = query.order, query.ledger.bill()
+    evidence, audited_recall, caveats = None, None, []
+    stop_reason: StopReason = "complete"
+    exact, recorded = True, False
+    if order.ids:
+        search, failed = query.search, bool(query.faults)
+        if query.audited and search.done and not failed:
+            audited_recall = auditor.measure(query, query.audited)
+        elif query.audited:
+            query.warn("audit", "the audit could not finish, so the strategy's own answer stands")
+            search, failed = query.audited, False
+        if failed:
+            stop_reason = "source_error"
+        elif not search.done:
+            stop_reason = "timeout" if query.timed_out else "budget"
+        exact = stop_reason == "complete" and query.bounds_hold and len(search.proven()) == order.k
+        evidence = Evidence(search, order.ids)
+        evidence.bounds_hold = query.bounds_hold
+        caveats = order.strategy._caveats(query.runtime.layout, len(order.ids), order.k)
+        recorded = await auditor.record(query)
+    result = Result(
+        items=evidence.items(evidence.winners) if evidence else [],
+        stop_reason=stop_reason,
+        exact=exact,
+        cost_fraction=_fraction(query, bill.cost),
+        bill=bill,
+        warnings=(*query.warnings.values(), *caveats),
+        failed=evidence.failed_ids() if evidence and stop_reason == "source_error" else {},
+        calibrated=not caveats,
+        audited_recall=audited_recall,
+        recorded=recorded,
+        _evidence=evidence,
+    )
+    query.emit_stop(stop_reason, bill.cost)
+    if stop_reason == "source_error" and not order.degrade:
+        raise QueryError(str(query.faults), result) from next(iter(query.faults.first.values()))
+    return result
+
+
+def progress_of(query: Query, result: Result | None = None) -> Progress:
+    if not query.order.ids:
+        return Progress(items=[], proven=[], cost=0.0, cost_fraction=0.0, open_rows=0, result=result)
+    search = query.audited or query.search
+    evidence = Evidence(search, query.order.ids)
+    proven = evidence.items(search.proven() if query.bounds_hold and not query.faults else NO_ROWS)
+    if result is None:
+        items, cost = evidence.items(evidence.winners), query.ledger.bill().cost
+    else:
+        items, cost, proven = result.items, result.cost, result.items if result.exact else proven
+    return Progress(
+        items=items,
+        proven=proven,
+        cost=cost,
+        cost_fraction=_fraction(query, cost),
+        open_rows=0 if result and result.stop_reason == "complete" else query.search.open_rows(),
+        result=result,
+    )
+
+
+def _fraction(query: Query, cost: float) -> float:
+    full_cost = query.runtime.layout.full_cost(len(query.order.ids))
+    return cost / full_cost if full_cost else 0.0

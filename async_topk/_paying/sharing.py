@@ -1,0 +1,108 @@
+"""Keys cells for the cache, and tracks which of them are being bought right now."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import inspect
+import json
+import secrets
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from async_topk._attribute import Attribute, Field, callable_of
+from async_topk._cache import Cache
+from async_topk._errors import ArgumentError
+from async_topk._types import Floats, Id
+
+Namespaces = tuple[str, ...]
+
+# A token per function object. Unlike id(), it is never reused after the object is gone.
+_tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+
+
+class Flight:
+    """The cells that one purchase is getting, which other queries may wait for."""
+
+    def __init__(self, on_deserted: Callable[[], None]) -> None:
+        self.values: dict[Id, Floats] = {}
+        self.landed = asyncio.Event()
+        self.followers = 0
+        self._on_deserted = on_deserted
+
+    def leave(self) -> None:
+        self.followers -= 1
+        if not self.followers:
+            self._on_deserted()
+
+
+class CellStore:
+    def __init__(self, cache: Cache, attributes: Sequence[Attribute]) -> None:
+        if not isinstance(cache, Cache):
+            kind = type(cache).__name__
+            raise ArgumentError(f"cache must be a MemoryCache, SQLiteCache or RedisCache, not {kind}")
+        self.cache = cache
+        self.flights: dict[tuple[Namespaces, Id], Flight] = {}
+        self._attributes = attributes
+        self._identities = [_source_identity(attribute, cache._outlives_process) for attribute in attributes]
+
+    def namespaces(self, group: tuple[int, ...], context: dict[str, Any]) -> Namespaces:
+        """One digest per attribute of the group, or none if its source must not be cached."""
+        if any(self._identities[column] is None for column in group):
+            return ()
+        return tuple(self._namespace(column, context) for column in group)
+
+    async def get(self, namespaces: Namespaces, ids: list[Id]) -> dict[Id, Floats]:
+        columns = [await self.cache._get(namespace, ids) for namespace in namespaces]
+        rows = zip(ids, zip(*columns, strict=True), strict=True)
+        return {id: np.array(row) for id, row in rows if None not in row}
+
+    async def put(self, namespaces: Namespaces, ids: list[Id], values: Floats) -> None:
+        for namespace, column in zip(namespaces, values.T.tolist(), strict=True):
+            await self.cache._put(namespace, ids, column)
+
+    def _namespace(self, column: int, context: dict[str, Any]) -> str:
+        # Stored caches depend on this text: a change to it makes their users pay again.
+        attribute = self._attributes[column]
+        keys = attribute.context_keys
+        relevant = context if keys is None else {key: context[key] for key in keys if key in context}
+        field = attribute.source.name if isinstance(attribute.source, Field) else None
+        parts = [attribute.name, attribute.version, self._identities[column], field, relevant]
+        try:
+            text = json.dumps(parts, sort_keys=True, separators=(",", ":"), default=_plain)
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(
+                f"the context cannot key the cache for attribute {attribute.name!r}: {error}. "
+                "List the entries that its values depend on in context_keys"
+            ) from None
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"a {type(value).__name__} is not JSON")
+
+
+def _source_identity(attribute: Attribute, lasting: bool) -> str | None:
+    source: Any = callable_of(attribute)
+    if hasattr(source, "cache_key"):
+        return None if source.cache_key is None else str(source.cache_key)
+    if attribute.version is not None:
+        return ""
+    if inspect.isfunction(source) and "<" not in source.__qualname__ and not source.__closure__:
+        return f"{source.__module__}.{source.__qualname__}"
+    # Two closures or objects can share a name and give different values.
+    if lasting:
+        raise ArgumentError(
+            f"the source of attribute {attribute.name!r} has no name that lasts beyond this process; "
+            'give the attribute a version, such as version="1", to key the cache'
+        )
+    owner, method = (source.__self__, source.__qualname__) if inspect.ismethod(source) else (source, "")
+    try:
+        return _tokens.setdefault(owner, secrets.token_hex(16)) + method
+    except TypeError:
+        return secrets.token_hex(16)
