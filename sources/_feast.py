@@ -20,12 +20,11 @@ from async_topk.sources._templates import Tree
 
 # Feast answers 500 to many requests that are simply wrong. Only its words tell them from an outage.
 _TOO_MANY_IDS = re.compile(r"too many SQL variables")
-_BAD_ID = re.compile(r"invalid literal for int|could not convert|out of range|too large to convert")
+_BAD_ID = re.compile(r"invalid literal for int|Value out of range|surrogates not allowed")
 _BAD_REQUEST = re.compile(
-    r"not found in projection|Missing join key|missing required join keys|Missing required input"
-    r"|FeatureNameCollisionError|Duplicate features|Invalid feature reference|No features specified"
-    r"|same length|RequestDataNotFound|Required request data|EntityNotFound",
-    re.IGNORECASE,
+    r"not found in projection|Missing join key|Duplicate features|Invalid feature reference"
+    r"|No features specified|must have the same columns|cannot serve features"
+    r"|online versioning is disabled"
 )
 _NO_VALUE = ("NOT_FOUND", "NULL_VALUE", "OUTSIDE_MAX_AGE")
 
@@ -79,17 +78,15 @@ class FeastSource(RemoteSource):
 
     async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
         columns = {name: [value] * len(ids) for name, value in self._entities.fill(ids, context).items()}
-        # Feast reads a whole column as the type of its first value.
-        keys = ids if all(isinstance(id_, str) for id_ in ids) or str not in map(type, ids) else map(str, ids)
-        return {**self._wanted, "entities": {self._entity: list(keys), **columns}, "full_feature_names": True}
+        return {**self._wanted, "entities": {self._entity: ids, **columns}, "full_feature_names": True}
 
     def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
         if status == 500 and _TOO_MANY_IDS.search(said):
             return BatchTooLargeError(message, may_be_charged=True)
-        if status == 500 and _BAD_REQUEST.search(said):
-            return SourceError(message)
         if status == 500 and _BAD_ID.search(said):
             return BadIdError(message)
+        if status == 500 and _BAD_REQUEST.search(said):
+            return SourceError(message)
         return None
 
     def _values(self, reply: Any, ids: list[Id]) -> Any:
@@ -99,7 +96,7 @@ class FeastSource(RemoteSource):
         return values[self._features[0]] if self._fields is None else values
 
     def _feature(self, columns: dict[str, Any], feature: str, ids: list[Id]) -> list[Any]:
-        name = feature.replace(":", "__")
+        name = feature.replace("@latest:", ":").replace(":", "__")
         values = _entry(columns, name, "values", len(ids))
         for row, status in enumerate(_entry(columns, name, "statuses", len(ids))):
             if status in _NO_VALUE:

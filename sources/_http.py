@@ -110,7 +110,7 @@ class HttpSource(RemoteSource):
         return None
 
     def _values(self, reply: Any, ids: list[Id]) -> Any:
-        found = [reply] if self._items is None else self._items.find(reply)
+        found: Any = [reply] if self._items is None else self._items.find(reply)
         if self._fields is None:
             return numbers(self._column(self._aligned(found, ids), self._value), ids)
         if self._holds_columns(found):
@@ -136,6 +136,10 @@ class HttpSource(RemoteSource):
             indexed = ((self._item_index.find(item), item) for item in listed if item is not None)
             items = by_index(indexed, len(ids))
         elif isinstance(found, dict):
+            if not (self._value or self._fields) and list in map(type, listed):
+                raise ReplyError(
+                    f"{what} holds lists named {list(found)[:12]}; name those you need in fields"
+                )
             items = by_id(found.items(), ids)
         elif not found and len(ids) == 1 and self._allow_absent:
             return [None]
@@ -166,7 +170,7 @@ def _field_paths(fields: object) -> dict[str, Path]:
 
 
 def _statuses(given: object) -> frozenset[int]:
-    listed = given if isinstance(given, list | tuple | set | frozenset) else [given]
+    listed: Any = given if isinstance(given, list | tuple | set | frozenset) else [given]
     for status in listed:
         if not isinstance(status, int) or not 200 < status < 500 or status in (401, 407, 408, 429):
             raise ArgumentError(f"missing_status must be a status like 404 or 204, not {status!r}")

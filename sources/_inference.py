@@ -89,7 +89,7 @@ class InferenceSource(RemoteSource):
         if not isinstance(inputs, Mapping):
             message = f"the inputs function must return {{name: array}}, not {type(inputs).__name__}"
             raise SourceError(message, may_be_charged=False)
-        tensors = [tensor(name, data, self._datatypes.get(name)) for name, data in inputs.items()]
+        tensors = [tensor(name, data, self._datatypes.get(name), set(ids)) for name, data in inputs.items()]
         body: dict[str, Any] = {"inputs": tensors}
         if self._outputs:
             body["outputs"] = [{"name": name} for name in self._outputs]

@@ -96,12 +96,19 @@ def fingerprint(kind: str, *parts: Any) -> str:
     return f"{kind}:{hashlib.sha256(text.encode()).hexdigest()[:32]}"
 
 
+def _is_credential(name: object, value: object) -> bool:
+    if not isinstance(value, str) or not is_credential_name(name) or "{" in value:
+        return False
+    # `token=ETH` says what to price, and leaving it out would mix up two sources' values.
+    return len(value) >= _SHORTEST_KEY or str(name).lower() != "token"
+
+
 def _without_credentials(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {
             str(name): _without_credentials(item)
             for name, item in value.items()
-            if not (isinstance(item, str) and is_credential_name(name))
+            if not _is_credential(name, item)
         }
     if isinstance(value, list | tuple):
         return [_without_credentials(item) for item in value]

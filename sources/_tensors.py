@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from async_topk._errors import BadIdError, SourceError
+from async_topk._types import Id
 
 _NUMPY_TYPES = {
     "BOOL": "bool",
@@ -16,7 +17,7 @@ _BY_NUMPY_TYPE = {numpy_type: datatype for datatype, numpy_type in _NUMPY_TYPES.
 DATATYPES = (*_NUMPY_TYPES, "BYTES")
 
 
-def tensor(name: str, data: Any, datatype: str | None) -> dict[str, Any]:
+def tensor(name: str, data: Any, datatype: str | None, ids: set[Id]) -> dict[str, Any]:
     # As objects, so that numpy does not round large integers or turn numbers into text.
     array = np.atleast_1d(np.array(data, dtype=object))
     values = [value.item() if isinstance(value, np.generic) else value for value in array.ravel()]
@@ -25,7 +26,7 @@ def tensor(name: str, data: Any, datatype: str | None) -> dict[str, Any]:
         raise SourceError(message, may_be_charged=False)
     datatype = datatype or _BY_NUMPY_TYPE.get(str(getattr(data, "dtype", ""))) or _datatype_of(values)
     try:
-        converted = _converted(values, datatype)
+        converted = _converted(values, datatype, ids)
     except (ValueError, OverflowError):
         raise BadIdError(f"input {name!r} has a value that is no {datatype}", may_be_charged=False) from None
     return {"name": name, "shape": list(array.shape), "datatype": datatype, "data": converted}
@@ -39,13 +40,15 @@ def _datatype_of(values: list[Any]) -> str:
     return "BOOL" if all(isinstance(value, bool) for value in values) else "INT64"
 
 
-def _converted(values: list[Any], datatype: str) -> list[Any]:
-    """Raises rather than wrap or truncate, which would score another id."""
+def _converted(values: list[Any], datatype: str, ids: set[Id]) -> list[Any]:
+    """Raises rather than wrap, truncate or round, which would score another id."""
     if datatype == "BYTES":
         return [str(value) for value in values]
     if datatype.startswith("FP"):
         floats = [float(value) for value in values]
-        if not np.isfinite(floats).all():
+        largest_exact = 2 ** (np.finfo(_NUMPY_TYPES[datatype]).nmant + 1)
+        rounded = any(abs(float(id_)) >= largest_exact for id_ in ids.intersection(values))
+        if rounded or not np.isfinite(floats).all():
             raise ValueError
         return floats
     whole = [int(value) for value in values]
