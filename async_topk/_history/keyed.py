@@ -30,6 +30,16 @@ def content_lines(text: Iterable[str]) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def first_line(file: TextFile) -> str:
+    with file.open() as text:
+        return next((line for _, line in content_lines(text)), "")
+
+
+def is_json(first: str) -> bool:
+    """Whether a file that starts with this line holds JSON objects."""
+    return re.match(r'\{\s*("|\}|$)|\[\s*(\{|\]|$)', first) is not None
+
+
 def json_table(file: TextFile, wanted: Wanted, *, array: bool) -> Table:
     records = _array_records if array else _line_records
     return Table(

@@ -1,7 +1,6 @@
 """Tells history formats apart by their content."""
 
 import os
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from async_topk._history.columns import Wanted
 from async_topk._history.delimited import delimited_table
 from async_topk._history.frames import frame_table, is_frame, parquet_table
 from async_topk._history.history import MAX_BYTES, MAX_CELLS, History, check_cells
-from async_topk._history.keyed import SVMLIGHT_LINE, content_lines, json_table, svmlight_table
+from async_topk._history.keyed import SVMLIGHT_LINE, first_line, is_json, json_table, svmlight_table
 from async_topk._history.recorded import is_recorded, read_recorded
 from async_topk._history.rows import Table, group_queries, read_rows
 from async_topk._text import TextFile, suggestion
@@ -92,14 +91,12 @@ def _file_table(file: TextFile, wanted: Wanted) -> Table | None:
     width = len(wanted.columns)
     # The allowance is for a header and a title.
     check_cells(file.name, file.count_lines(stop_after=MAX_CELLS // width + 256) - 256, width)
-    with file.open() as text:
-        first = next((line for _, line in content_lines(text)), None)
-    if first is None:
+    if not (first := first_line(file)):
         raise FormatError(f"{file.name} is empty")
     with file.open() as text:
         if is_recorded(text):
             return None
-    if first.startswith("{") or re.match(r"\[\s*(\{|\]|$)", first):
+    if is_json(first):
         return json_table(file, wanted, array=first.startswith("["))
     if SVMLIGHT_LINE.match(first):
         return svmlight_table(file, wanted)

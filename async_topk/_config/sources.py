@@ -1,0 +1,95 @@
+"""Builds a source from its table."""
+
+import hashlib
+import json
+import os
+from typing import Any
+
+from async_topk._config.document import Section, parameters_of
+from async_topk._config.texts import read_texts
+from async_topk._errors import SourceError
+from async_topk._types import Source
+
+_SHARED_KEYS = ("type", "limits", "retry")
+_MISPLACED = dict.fromkeys(
+    ("weight", "cost", "request_cost", "bounds"), "it belongs in [attributes.NAME]"
+) | {
+    "timeout": "write retry.timeout",
+    "api_key": 'write token_env = "VARIABLE", or put it in headers',
+    "batch_size": "write limits.batch_size",
+    "concurrency": "write limits.concurrency",
+}
+
+
+class OfflineSource:
+    """Stands in for a source while fitting, which needs to know only how requests are batched and shared."""
+
+    def __init__(self, max_batch: int | None) -> None:
+        self.max_batch = max_batch
+
+    async def __call__(self, ids: list[Any], context: Any) -> Any:
+        raise SourceError("the config was loaded with offline=True", may_be_charged=False)
+
+
+def build_source(section: Section, *, offline: bool, integer_ids: bool) -> Source:
+    # Imported here so that a config with no sources does not wait for aiohttp.
+    from async_topk.sources import FeastSource, HttpSource, InferenceSource, RerankSource
+    from async_topk.sources._remote import HttpOptions
+
+    kinds: dict[str, Any] = {
+        "http": HttpSource,
+        "feast": FeastSource,
+        "inference": InferenceSource,
+        "rerank": RerankSource,
+    }
+    kind = section.choice("type", kinds, "http")
+    parameters = parameters_of(kinds[kind]) | dict.fromkeys(
+        HttpOptions.__annotations__.keys() - {"session"}, False
+    )
+    if kind == "rerank":
+        parameters |= {"texts_file": False, "texts": "texts_file" not in section.values}
+    own_keys = {key: f'it needs type = "{other}"' for other in kinds for key in parameters_of(kinds[other])}
+    section.allow([*_SHARED_KEYS, *sorted(parameters)], own_keys | _MISPLACED)
+    section.require(*(key for key, needed in parameters.items() if needed))
+
+    written_url = section.get("url", str, "")
+    section.get("token_env", str, "")
+    section = section.expanded(_stand_in if offline else None)
+    options = {key: value for key, value in section.values.items() if key not in _SHARED_KEYS}
+    if "texts_file" in options:
+        if "texts" in options:
+            raise section.error("texts_file", "give texts or texts_file, not both")
+        path = section.path("texts_file")
+        del options["texts_file"]
+        with section.blamed("texts_file"):
+            options["texts"] = {} if offline else read_texts(path)
+    if isinstance(options.get("texts"), dict):
+        _settle_texts(options, integer_ids)
+    if offline:
+        options = {key: value for key, value in options.items() if key not in ("ca_file", "proxy")}
+        if written_url.startswith("${") and not options["url"].startswith(("http://", "https://")):
+            options["url"] = "http://localhost/" + options["url"]
+    elif "ca_file" in options:
+        options["ca_file"] = section.path("ca_file")
+    with section.blamed():
+        source: Source = kinds[kind](**options)
+    if not offline and (variable := options.get("token_env")) and not os.environ.get(variable):
+        # A token given here by mistake would pass for a name, but not for an upper-case one.
+        name = variable if variable.isupper() else "that it names"
+        raise section.error("token_env", f"the environment variable {name} is not set")
+    return source
+
+
+def _stand_in(key: str) -> str:
+    """Text that lets the source be built, and so checked, without a variable."""
+    return {"service": "jina", "token_env": "UNSET"}.get(key, "1")
+
+
+def _settle_texts(options: dict[str, Any], integer_ids: bool) -> None:
+    texts = options["texts"]
+    # The digest lets scores be cached until a text changes.
+    options.setdefault("texts_version", hashlib.sha256(json.dumps(texts, default=str).encode()).hexdigest())
+    if integer_ids:
+        options["texts"] = {
+            int(id_) if id_.lstrip("-").isdecimal() else id_: text for id_, text in texts.items()
+        }
