@@ -1,7 +1,6 @@
 """The data that benchmarks run on."""
 
 import csv
-import gzip
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from async_topk import Attribute
+from async_topk import Attribute, read_history
+from async_topk._deciding.layout import Layout
+from async_topk._deciding.matrices import checked_matrices
 from async_topk._types import Floats
 
 
@@ -60,8 +61,4 @@ def random_workload(
 
 
 def _matrices(path: Path, attributes: Sequence[Attribute]) -> list[Floats]:
-    queries: dict[str, list[list[float]]] = {}
-    with gzip.open(path, "rt", newline="") as file:
-        for row in csv.DictReader(file):
-            queries.setdefault(row["query"], []).append([float(row[a.name] or 0) for a in attributes])
-    return [np.array(rows) for rows in queries.values()]
+    return checked_matrices(read_history(path, attributes), Layout(attributes))
