@@ -1,0 +1,68 @@
+"""Saved strategies of format version 1, each beside the decisions that it made when it was saved.
+
+`python -m tests.storage.fixtures NAME...` writes the named ones. A released fixture is never written again.
+"""
+
+import hashlib
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from async_topk import PR, UB, Adaptive, Attribute, Cascade, Exhaustive, Limits, MPro, Sample
+from async_topk._deciding.layout import Layout
+from tests.deciding.driving import drive
+
+FOLDER = Path(__file__).parent / "v1"
+ATTRIBUTES = [
+    Attribute(name, weight, cost, bounds=(0, 2), limits=Limits(batch_size=8, concurrency=2))
+    for name, weight, cost in [("text", 1.0, 1), ("age", -0.4, 2), ("größe", 0.1, 3), ("model", 1.5, 12)]
+]
+
+
+def queries(count, seed):
+    # Unlike a Generator's methods, a bit generator gives the same stream in every release of NumPy.
+    cells = (np.random.PCG64(seed).random_raw((count, 60, 4)) >> np.uint64(44)) / 2**20
+    cells[..., 3] += cells[..., 0]
+    return list(cells)
+
+
+RECIPES = {
+    "adaptive": lambda: Adaptive.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9),
+    "cascade": lambda: Cascade.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9),
+    "cascade-direct": lambda: Cascade(first=["text"], complete=12),
+    "exhaustive": Exhaustive,
+    "mpro": MPro,
+    "mpro-fitted": lambda: MPro.fit(queries(5, 0), ATTRIBUTES),
+    "pr": lambda: PR.fit(queries(5, 0), ATTRIBUTES, k=3),
+    "sample": lambda: Sample(0.3, seed=7),
+    "ub": UB,
+}
+
+
+class _OldestFirst:
+    """Stands in for a random generator, so that replies come in the order of their requests."""
+
+    def integers(self, count):
+        return 0
+
+    def random(self):
+        return 1.0
+
+
+def decisions(strategy):
+    made = []
+    for matrix in queries(3, 1):
+        search, probes, cost = drive(strategy, Layout(ATTRIBUTES), matrix, 3, _OldestFirst())
+        cells = sorted((int(row), int(column)) for row, column in probes)
+        digest = hashlib.sha256(json.dumps(cells).encode()).hexdigest()[:16]
+        made.append({"winners": search.winners().tolist(), "cost": cost, "cells": digest})
+    return made
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        strategy = RECIPES[name]()
+        strategy.save(FOLDER / f"{name}.json")
+        (FOLDER / f"{name}.decisions").write_text(json.dumps(decisions(strategy)) + "\n")
