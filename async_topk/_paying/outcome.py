@@ -5,27 +5,22 @@ from async_topk._errors import QueryError
 from async_topk._evidence import Evidence
 from async_topk._paying.audit import Auditor
 from async_topk._paying.query import Query
-from async_topk._result import Progress, Result, StopReason
+from async_topk._result import Progress, Result
 
 
 async def conclude(query: Query, auditor: Auditor) -> Result:
     if query.error is not None:
         raise query.error
-    order, bill = query.order, query.ledger.bill()
+    order, bill, stop_reason = query.order, query.bill, query.stop_reason
     evidence, audited_recall, caveats = None, None, []
-    stop_reason: StopReason = "complete"
     exact, recorded = True, False
     if order.ids:
-        search, failed = query.search, bool(query.faults)
-        if query.audited and search.done and not failed:
+        search = query.search
+        if query.audited and search.done and not query.faults:
             audited_recall = auditor.measure(query, query.audited)
         elif query.audited:
             query.warn("audit", "the audit could not finish, so the strategy's own answer stands")
-            search, failed = query.audited, False
-        if failed:
-            stop_reason = "source_error"
-        elif not search.done:
-            stop_reason = "timeout" if query.timed_out else "budget"
+            search = query.audited
         exact = stop_reason == "complete" and query.bounds_hold and len(search.proven()) == order.k
         evidence = Evidence(search, order.ids)
         evidence.bounds_hold = query.bounds_hold
@@ -44,7 +39,6 @@ async def conclude(query: Query, auditor: Auditor) -> Result:
         recorded=recorded,
         _evidence=evidence,
     )
-    query.emit_stop(stop_reason, bill.cost)
     if stop_reason == "source_error" and not order.degrade:
         raise QueryError(str(query.faults), result) from next(iter(query.faults.first.values()))
     return result

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from async_topk._bill import Bill
 from async_topk._deciding.exhaustive import ExhaustiveSearch
 from async_topk._deciding.search import Batch, Search
 from async_topk._errors import SourceError, TopKError
@@ -20,6 +21,7 @@ from async_topk._paying.ledger import Ledger
 from async_topk._paying.order import Order
 from async_topk._paying.purchase import Purchase
 from async_topk._paying.runtime import Runtime
+from async_topk._result import StopReason
 from async_topk._types import Floats, Id, Ints
 
 T = TypeVar("T")
@@ -33,6 +35,7 @@ _CHANGE_PER_SNAPSHOT = 0.02
 
 class Query:
     search: Search
+    bill: Bill
 
     def __init__(self, runtime: Runtime, order: Order, started: float, *, audit: bool) -> None:
         self.runtime = runtime
@@ -43,7 +46,7 @@ class Query:
         self.faults = Faults()
         self.warnings: dict[object, str] = {}
         self.bounds_hold = True
-        self.timed_out = False
+        self._timed_out = False
         self.error: BaseException | None = None
         # The strategy's own finished search, once an audit has taken over from it.
         self.audited: Search | None = None
@@ -76,6 +79,15 @@ class Query:
             return True
         late = self._deadline is not None and self.runtime.loop.time() >= self._deadline.when()
         return late or self.search.done
+
+    @property
+    def stop_reason(self) -> StopReason:
+        # An audit starts only once the answer is complete, and cannot spoil it.
+        if self.audited or not self.order.ids:
+            return "complete"
+        if self.faults:
+            return "source_error"
+        return "complete" if self.search.done else "timeout" if self._timed_out else "budget"
 
     def ids_of(self, rows: Ints) -> list[Id]:
         ids = self.order.ids
@@ -126,10 +138,6 @@ class Query:
             self.warnings[topic] = message
             self.emit("warning", message=message)
 
-    def emit_stop(self, outcome: str, cost: float) -> None:
-        seconds = self.runtime.loop.time() - self.started
-        self.emit("stop", ids=len(self.order.ids), cost=cost, seconds=seconds, outcome=outcome)
-
     async def news(self) -> bool:
         """Waits for a change worth showing. False means that the query has stopped."""
         if not self.stopped.is_set():
@@ -142,16 +150,21 @@ class Query:
         if not self.stopped.is_set():
             self.error = error
             self._stop()
-            cancelled = isinstance(error, asyncio.CancelledError)
-            self.emit_stop("cancelled" if cancelled else "error", self.ledger.bill().cost)
 
     async def close(self) -> None:
         """Cancels the query if it still runs, and waits for what was cancelled to end."""
         self.abort(asyncio.CancelledError())
-        await _until_cancelled_ones_end(self.errands)
-        if self.runtime.store:
-            # Leaving a request that only this query still waited for cancels that one in turn.
-            await _until_cancelled_ones_end(self.runtime.errands)
+        try:
+            await _until_cancelled_ones_end(self.errands)
+            if self.runtime.store:
+                # Leaving a request that only this query still waited for cancels that one in turn.
+                await _until_cancelled_ones_end(self.runtime.errands)
+        finally:
+            self.bill = self.ledger.bill()
+            cancelled = isinstance(self.error, asyncio.CancelledError)
+            outcome = "cancelled" if cancelled else "error" if self.error else self.stop_reason
+            seconds = self.runtime.loop.time() - self.started
+            self.emit("stop", ids=len(self.order.ids), cost=self.bill.cost, seconds=seconds, outcome=outcome)
 
     def _guarded(self, step: Callable[..., T], *arguments: object) -> T | None:
         # This runs in a loop callback, where an error would be logged and the caller left waiting.
@@ -241,12 +254,12 @@ class Query:
             self._grace = self.runtime.loop.call_later(max(busy), self._stop)
 
     def _time_out(self) -> None:
-        self.timed_out = True
+        self._timed_out = True
         self._stop()
 
     def _stop(self) -> None:
         if self._deadline is not None and self.runtime.loop.time() >= self._deadline.when():
-            self.timed_out = True
+            self._timed_out = True
         self.stopped.set()
         self._news.set()
         for timer in (self._deadline, self._grace):
