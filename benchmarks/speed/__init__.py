@@ -1,0 +1,1 @@
+"""Latency, throughput, CPU and memory, against fetching everything."""
