@@ -1,0 +1,6 @@
+"""Caches within one machine."""
+
+from async_topk._caches.memory import MemoryCache
+from async_topk._caches.sqlite import SQLiteCache
+
+__all__ = ["MemoryCache", "SQLiteCache"]
