@@ -67,7 +67,7 @@ def check_the_client_bill(run):
     probes = [event for event in run.events if event.kind == "probe"]
     assert len(probes) == bill.requests
     assert math.fsum(event.cost for event in probes) == pytest.approx(bill.cost)
-    if run.schedule.cache in ("quick", "slow") and not bill.possibly_charged:
+    if run.schedule.cache in ("memory", "slow") and not bill.possibly_charged:
         cut_short = any(
             plan.timeout is not None or plan.cancel_after is not None for plan in run.schedule.plans
         )
@@ -160,7 +160,10 @@ def check_right_or_flagged(schedule, outcome, truth):
 
 
 def is_out_of_bounds(schedule, item):
-    return any(abs(value) == 50 for value in item.values.values()) and not schedule.bounds_hold
+    read = [(each, item.values[each.name]) for each in schedule.attributes if each.name in item.values]
+    return any(
+        value != each.missing and not each.bounds[0] <= value <= each.bounds[1] for each, value in read
+    )
 
 
 def check_the_flag_has_a_cause(run, outcome):
@@ -177,6 +180,11 @@ def check_the_flag_has_a_cause(run, outcome):
         assert outcome.ended - outcome.started >= plan.timeout - 1e-5
     if result.stop_reason == "budget":
         assert plan.budget is not None
+        attributes = run.schedule.attributes
+        if not (
+            result.bill.possibly_charged or result.bill.hedges or any(a.request_cost for a in attributes)
+        ):
+            assert plan.budget < len(plan.ids) * sum(attribute.cost for attribute in attributes)
 
 
 def check_the_snapshots(schedule, outcome, truth):

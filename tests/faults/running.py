@@ -5,7 +5,7 @@ from contextlib import aclosing
 from dataclasses import dataclass, field
 from random import Random
 
-from async_topk import Client, Exhaustive, QueryError, TopKError
+from async_topk import Client, Exhaustive, MemoryCache, QueryError, TopKError
 from async_topk._cache import Cache
 from async_topk.mock_server import MockServer
 from tests.faults.schedules import Plan
@@ -20,7 +20,7 @@ class RemoteCache(Cache):
 
     _outlives_process = False
 
-    def __init__(self, seed, *, seconds, failing):
+    def __init__(self, seed, *, failing, seconds=0.02):
         self._cells = {}
         self._random = Random(seed)
         self._seconds = seconds
@@ -35,8 +35,7 @@ class RemoteCache(Cache):
         self._cells.update({(namespace, id): value for id, value in zip(ids, values, strict=True)})
 
     async def _travel(self):
-        if self._seconds:
-            await asyncio.sleep(self._random.random() * self._seconds)
+        await asyncio.sleep(self._random.random() * self._seconds)
         if self._random.random() < self._failing:
             raise ConnectionError("the cache is away")
 
@@ -60,7 +59,12 @@ class Run:
         self.events = []
         self.outcomes = [Outcome(plan) for plan in schedule.plans]
         self.recovery = None
-        self._strategies = {plan.strategy: schedule.strategy(plan.strategy) for plan in schedule.plans}
+        self.tasks_after_queries = self.tasks_after_close = self.free_slots = None
+        self.seconds_to_close = self.connections_after_close = None
+        self.client_bill = self.server_bill = None
+        self._strategies = {
+            name: schedule.strategy(name) for name in {plan.strategy for plan in schedule.plans}
+        }
         self._queries_started = 0
 
     async def play(self):
@@ -101,8 +105,9 @@ class Run:
 
     def _cache(self):
         kind = self.schedule.cache
-        seconds, failing = 0 if kind == "quick" else 0.02, 0.2 if kind == "flaky" else 0
-        return kind and RemoteCache(self.schedule.seed, seconds=seconds, failing=failing)
+        if kind == "memory":
+            return MemoryCache()
+        return kind and RemoteCache(self.schedule.seed, failing=0.2 if kind == "flaky" else 0)
 
     async def _supervise(self, client, outcome):
         await asyncio.sleep(outcome.plan.start)

@@ -1,13 +1,12 @@
 """Draws everything about one run from a seed: data, prices, limits, faults and queries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 
 import numpy as np
 
-import async_topk
-from async_topk import Attribute, Exhaustive, Limits, RetryPolicy
+from async_topk import PR, UB, Adaptive, Attribute, Cascade, Exhaustive, Limits, MPro, RetryPolicy, Sample
 from async_topk.mock_server import Caps, Faults, Latency
 
 TRANSIENT_FAULTS = (
@@ -25,14 +24,17 @@ TRANSIENT_FAULTS = (
 EXACT_STRATEGIES = {
     "default": lambda *_: None,
     "Exhaustive": lambda *_: Exhaustive(),
-    "UB": lambda *_: async_topk.UB(),
-    "MPro": lambda *_: async_topk.MPro(),
+    "UB": lambda *_: UB(),
+    "MPro": lambda *_: MPro(),
 }
-FITTED_STRATEGIES = {
-    "fitted MPro": lambda history, attributes: async_topk.MPro.fit(history, attributes),
-    "PR": lambda history, attributes: async_topk.PR.fit(history, attributes, k=3, alpha=0.05),
+APPROXIMATE_STRATEGIES = {
+    "fitted MPro": lambda history, attributes: MPro.fit(history, attributes),
+    "PR": lambda history, attributes: PR.fit(history, attributes, k=3, alpha=0.05),
+    "Sample": lambda *_: Sample(0.5),
+    "Cascade": lambda history, attributes: Cascade.fit(history, attributes, k=3, recall=0.8),
+    "Adaptive": lambda history, attributes: Adaptive.fit(history, attributes, k=3, recall=0.8),
+    "staged Adaptive": lambda history, attributes: Adaptive.fit(history, attributes, k=3, max_rounds=2),
 }
-CAPPED = ("batch_size", "concurrency", "ids_in_flight", "requests_per_period", "ids_per_period")
 
 
 @dataclass
@@ -75,6 +77,9 @@ class Schedule:
             for name in self.names
         ]
 
+        if not any(attribute.weight for attribute in self.attributes):
+            self.attributes[0] = replace(self.attributes[0], weight=1)
+
         self._steps = [pick(None, None, 1, 4) for _ in self.names]
         self._gaps = pick(0, 0, 0.1, 0.6)
         rows = pick(1, 5, 20, 40, 40, 80)
@@ -84,19 +89,19 @@ class Schedule:
         self.bounds_hold = self._chance(0.9)
         if not self.bounds_hold:
             for table in self.tables:
-                table[self._numbers.random(table.shape) < 0.05] = pick(-50, 50)
+                table[self._numbers.random(table.shape) < 0.05] = pick(-50, 50, 0.5)
 
         self.server_options = self._server_options(limits)
-        self.cache = pick(None, None, "quick", "slow", "flaky")
+        self.cache = pick(None, None, "memory", "slow", "flaky")
         self.audit = pick(0, 0, 0, 0, 1)
-        self.plans = [self._plan(f"q{number}") for number in range(pick(1, 1, 2, 3, 6))]
+        self.plans = [self._plan(f"q{number}") for number in range(pick(1, 2, 3, 4, 8))]
         self.close_after = pick(0, 0.02, 0.5) if self._chance(0.05) else None
 
     def endpoint_of(self, name):
         return "pair" if name in self.groups.get("pair", []) else name
 
     def strategy(self, name):
-        return (EXACT_STRATEGIES | FITTED_STRATEGIES)[name](self.history, self.attributes)
+        return (EXACT_STRATEGIES | APPROXIMATE_STRATEGIES)[name](self.history, self.attributes)
 
     def _pick(self, *options):
         return self._random.choice(options)
@@ -218,7 +223,7 @@ class Schedule:
             table=self._random.randrange(len(self.tables)),
             ids=ids,
             k=pick(1, 3, 3, 10),
-            strategy=Random(f"{self.seed} {name}").choice([*EXACT_STRATEGIES, *FITTED_STRATEGIES]),
+            strategy=Random(f"{self.seed} {name}").choice([*EXACT_STRATEGIES, *APPROXIMATE_STRATEGIES]),
             budget=full_cost * pick(0, 0.1, 0.5, 1, 1.3, 3) if self._chance(0.4) else None,
             timeout=pick(0, 0.01, 0.05, 0.5, 3, 60) if self._chance(0.3) else None,
             on_error=pick("raise", "degrade"),
@@ -229,4 +234,4 @@ class Schedule:
 
 
 def caps_like(limits):
-    return Caps(**{name: getattr(limits, name) for name in (*CAPPED, "cost_per_period", "period")})
+    return Caps(**{name: value for name, value in vars(limits).items() if name != "shared"})

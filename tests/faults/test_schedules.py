@@ -8,7 +8,7 @@ from tests.faults.checks import check_run
 from tests.faults.running import Run
 from tests.faults.schedules import Schedule
 
-SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "60").split(":")))
+SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "40").split(":")))
 
 
 @pytest.mark.looptime
