@@ -13,7 +13,8 @@ from async_topk._checks import real_number, whole_number
 from async_topk._deciding.layout import Layout
 from async_topk._deciding.matrices import checked_matrices
 from async_topk._deciding.paper.schedules import checked_schedule, stages_of
-from async_topk._deciding.paper.search import Order, ProvingSearch, StagedSearch, WeightlessSearch
+from async_topk._deciding.paper.search import Order, Plan
+from async_topk._deciding.paper.starting import start_search
 from async_topk._deciding.search import Search
 from async_topk._deciding.strategy import Signature, Strategy
 from async_topk._errors import ArgumentError
@@ -22,7 +23,7 @@ from async_topk._types import Bools, Floats
 
 @dataclass(frozen=True)
 class _SeenBounds:
-    """Each attribute's most favourable value in history: its highest, or under a negative weight its lowest."""
+    """Each attribute's best value in history: its highest, or lowest if its weight is negative."""
 
     signature: Signature
     best_values: tuple[float, ...]
@@ -80,11 +81,8 @@ class _Bounded(Strategy):
         self._stages(layout)
 
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        stages = self._stages(layout)
-        if not stages:
-            return WeightlessSearch(layout, rows, k, budget)
-        kind = ProvingSearch if self._seen is None else StagedSearch
-        return kind(layout, rows, k, budget, stages, self._ceiling(layout), self._order())
+        plan = Plan(self._stages(layout), self._ceiling(layout), self._order(), proves=self._seen is None)
+        return start_search(layout, rows, k, budget, plan)
 
     def _to_json(self) -> dict[str, Any]:
         seen = self._seen and {

@@ -23,7 +23,8 @@ from async_topk._deciding.paper.schedules import (
     stages_of,
     weighted_columns,
 )
-from async_topk._deciding.paper.search import StagedSearch, WeightlessSearch
+from async_topk._deciding.paper.search import Plan
+from async_topk._deciding.paper.starting import start_search
 from async_topk._deciding.search import Search
 from async_topk._deciding.strategy import Signature, Strategy
 from async_topk._errors import ArgumentError
@@ -134,15 +135,10 @@ class PR(Strategy):
             object.__setattr__(self, "_min_accuracy", None)
 
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        stages = stages_of(self.schedule, layout)
-        if not stages:
-            return WeightlessSearch(layout, rows, k, budget)
-        ceiling = _Quantile(
-            layout.weights, named_columns(self.schedule, layout), self._model.lines, self._reach
-        )
-        return StagedSearch(
-            layout, rows, k, budget, stages, ceiling, "first value" if self.reorder else "given"
-        )
+        columns = named_columns(self.schedule, layout)
+        ceiling = _Quantile(layout.weights, columns, self._model.lines, self._reach)
+        plan = Plan(stages_of(self.schedule, layout), ceiling, "first value" if self.reorder else "given")
+        return start_search(layout, rows, k, budget, plan)
 
     def _check(self, layout: Layout) -> None:
         self._model.signature.check(layout)

@@ -5,12 +5,11 @@ imaginary part, so the lowest key is the highest priority, and equal priorities 
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from async_topk._types import Bools, Floats, Ints
+from async_topk._types import Floats, Ints
 
 Keys = NDArray[np.complex128]
 Key = np.complex128
@@ -54,14 +53,11 @@ class RowQueue:
             if len(self._front) > 8 * max(_FRONT, len(keys)):
                 self._spill()
 
-    def peek(self, count: int, keep: Callable[[Keys], Bools] | None = None) -> Keys:
-        """The lowest keys, in order. Keys that fail `keep` may be dropped, which saves sorting them."""
+    def peek(self, count: int) -> Keys:
+        """The lowest keys, in order."""
         while len(self._front) < count and self._buckets:
             del self._edges[0]
             keys = np.frombuffer(self._buckets.pop(0), np.complex128)
-            if keep is not None and not (kept := keep(keys)).all():
-                self.size -= len(keys) - int(kept.sum())
-                keys = keys[kept]
             while len(keys) > 4 * max(_FRONT, count):
                 cut = len(keys) // 4
                 keys.partition(cut)
@@ -71,11 +67,10 @@ class RowQueue:
             self._front = np.concatenate([self._front, np.sort(keys)])
         return self._front[:count]
 
-    def remove(self, which: Bools) -> None:
-        """`which` marks some of the keys that were just peeked at."""
-        before = len(self._front)
-        self._front = np.concatenate([self._front[: len(which)][~which], self._front[len(which) :]])
-        self.size -= before - len(self._front)
+    def drop(self, count: int) -> None:
+        """Removes the lowest keys, which must have been peeked at."""
+        self._front = self._front[count:]
+        self.size -= count
 
     def _spill(self) -> None:
         self._front, rest = self._front[:_FRONT], self._front[_FRONT:]
@@ -100,7 +95,7 @@ class Leaders:
             excess = self._negated.size - self._k
             if excess >= 0:
                 self.cutoff = -self._negated.peek(excess + 1)[-1]
-                self._negated.remove(np.ones(excess, np.bool_))
+                self._negated.drop(excess)
 
     def in_order(self) -> Keys:
         return -self._negated.peek(self._k)[::-1]
