@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 from async_topk._errors import ReplyError
@@ -56,9 +57,10 @@ def by_id(labelled: Iterable[tuple[Any, Any]], ids: Sequence[Id]) -> list[Any]:
 
 def numbers(values: list[Any], ids: Sequence[Id], what: str = "the value") -> list[Any]:
     """Returns `values` if each is a finite number, a boolean, NaN or None."""
-    types = set(map(type, values))
-    if types == {float} and math.isfinite(sum(values)):
-        return values
+    # One finite sum clears the usual reply without a loop in Python.
+    with suppress(OverflowError):
+        if _VALUE_TYPES.issuperset(map(type, values)) and math.isfinite(sum(filter(None, values), 0.0)):
+            return values
     for id_, value in zip(ids, values, strict=True):
         if type(value) not in _VALUE_TYPES:
             shown = f"the text {value[:200]!r}" if isinstance(value, str) else kind_of(value)

@@ -1,4 +1,4 @@
-"""What every source of ours has: a batch cap, a cache key, and fields."""
+"""What every source of ours has: a batch cap and fields."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
@@ -14,7 +14,6 @@ from async_topk.sources._calling import within_attempt
 
 class BaseSource(ABC):
     max_batch: int | None = None
-    cache_key: str | None = None
 
     # None when the source replies with one plain list of values.
     _fields: tuple[str, ...] | None = None

@@ -3,13 +3,17 @@
 import asyncio
 import contextvars
 import inspect
-from collections.abc import Awaitable, Callable
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
 from async_topk._attempt import Attempt, Resources, current_attempt
-from async_topk._errors import SourceError, TransientError
+from async_topk._errors import ReplyError
+from async_topk._paying.replies import as_source_error
+from async_topk._types import Id
 
 T = TypeVar("T")
 
@@ -56,18 +60,27 @@ class Threads:
         self._executor.shutdown(wait=idle, cancel_futures=True)
 
 
+@contextmanager
+def lent(ids: list[Id]) -> Iterator[list[Id]]:
+    """A copy of the ids for a user's function. One that sorts it would answer in the wrong order."""
+    copy = ids.copy()
+    yield copy
+    if copy != ids and Counter(map(repr, copy)) == Counter(map(repr, ids)):
+        raise ReplyError("the function reordered its list of ids, so its values cannot be matched")
+
+
 async def call_before_sending(
-    attempt: Attempt, name: str, function: Callable[..., Any], *arguments: Any
+    attempt: Attempt, name: str, function: Callable[..., Any], ids: list[Id], *arguments: Any
 ) -> Any:
     """Calls a function that prepares the request. Nothing has been sent, so its failure costs nothing."""
     try:
-        return await Threads.of(attempt).call(function, *arguments)
-    except SourceError as error:
-        error.may_be_charged = False
-        raise
+        with lent(ids) as batch:
+            return await Threads.of(attempt).call(function, batch, *arguments)
     except Exception as error:
-        kind = TransientError if isinstance(error, ConnectionError | TimeoutError) else SourceError
-        raise kind(f"the {name} function raised {type(error).__name__}", may_be_charged=False) from error
+        fault = as_source_error(error, retry_on=())
+    fault.args = (f"the {name} function failed: {fault}",)
+    fault.may_be_charged = False
+    raise fault
 
 
 def _guarded(function: Callable[[], Any]) -> Any:

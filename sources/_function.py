@@ -8,8 +8,8 @@ from async_topk._attempt import Attempt
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, ReplyError
 from async_topk._types import Context, Id
-from async_topk.sources._base import BaseSource, distinct_names, flag, nonempty_text
-from async_topk.sources._calling import MOST_THREADS, Threads
+from async_topk.sources._base import BaseSource, distinct_names, flag
+from async_topk.sources._calling import MOST_THREADS, Threads, lent
 
 
 class FunctionSource(BaseSource):
@@ -22,7 +22,6 @@ class FunctionSource(BaseSource):
     fields: names of several values that it returns in a mapping. `source[name]` is then an
         attribute's source.
     threads: the most calls that run at once, counting those that timed out and have not returned.
-    cache_key: names what the function returns. Without it, the source is never cached.
     """
 
     def __init__(
@@ -33,7 +32,6 @@ class FunctionSource(BaseSource):
         fields: Sequence[str] | None = None,
         max_batch: int | None = None,
         threads: int | None = None,
-        cache_key: str | None = None,
     ) -> None:
         if not callable(function):
             raise ArgumentError(f"function must be callable, not {type(function).__name__}")
@@ -46,21 +44,19 @@ class FunctionSource(BaseSource):
             self.max_batch = whole_number("max_batch", max_batch)
         if per_id:
             self.max_batch = 1
-        if cache_key is not None:
-            self.cache_key = nonempty_text("cache_key", cache_key)
 
     def __repr__(self) -> str:
         # The repr of a partial or a bound method shows its arguments or its object, keys included.
         return f"FunctionSource({getattr(self._function, '__qualname__', type(self._function).__name__)})"
 
     async def _fetch(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
-        arguments: list[Any] = [ids[0] if self._one_id_only else ids]
-        if self._context_passing == "position":
-            arguments.append(context)
+        arguments = [context] if self._context_passing == "position" else []
         keywords = {"context": context} if self._context_passing == "keyword" else {}
-        result = await Threads.of(attempt, self, self._threads).call(self._function, *arguments, **keywords)
+        threads = Threads.of(attempt, self, self._threads)
         if not self._one_id_only:
-            return result
+            with lent(ids) as batch:
+                return await threads.call(self._function, batch, *arguments, **keywords)
+        result = await threads.call(self._function, ids[0], *arguments, **keywords)
         if self._fields is None:
             return [result]
         if result is None:

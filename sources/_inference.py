@@ -85,7 +85,7 @@ class InferenceSource(RemoteSource):
         if isinstance(self._inputs, Tree):
             inputs = self._inputs.fill(ids, context)
         else:
-            inputs = await call_before_sending(attempt, "inputs", self._inputs, list(ids), context)
+            inputs = await call_before_sending(attempt, "inputs", self._inputs, ids, context)
         if not isinstance(inputs, Mapping):
             message = f"the inputs function must return {{name: array}}, not {type(inputs).__name__}"
             raise SourceError(message, may_be_charged=False)

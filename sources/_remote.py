@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, TypedDict
 
@@ -21,7 +21,7 @@ from async_topk.sources._wire import MAX_REPLY_BYTES, Reply, Wire
 NO_BODY: Any = ...
 
 _LONGEST_QUOTE = 300
-_LONGEST_REDACTED = 4000
+_LONGEST_REDACTED = 1000
 
 
 class HttpOptions(TypedDict, total=False):
@@ -38,6 +38,7 @@ class HttpOptions(TypedDict, total=False):
 
 
 class RemoteSource(BaseSource, ABC):
+    cache_key: str | None
     _method = "POST"
 
     def __init__(self, url: UrlTemplate, options: HttpOptions) -> None:
@@ -151,7 +152,7 @@ class RemoteSource(BaseSource, ABC):
     def _secrets_of(self, reply: Reply, sent: Any) -> Iterable[str]:
         # Taken from the request as it went out, which includes what the caller's session added.
         request = reply.response.request_info
-        query: Sequence[tuple[str, str]] = list(request.url.query.items())
+        query = request.url.query.items()
         return (
             *self._url.secrets,
             *self._wire.secrets,

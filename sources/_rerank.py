@@ -106,7 +106,7 @@ class RerankSource(RemoteSource):
             if not isinstance(found, Mapping):
                 raise SourceError("the texts in the context must map ids to texts", may_be_charged=False)
         elif not isinstance(found, Mapping):
-            found = await call_before_sending(attempt, "texts", found, list(ids))
+            found = await call_before_sending(attempt, "texts", found, ids)
         if isinstance(found, Mapping):
             # Mappings read from JSON or TOML have text keys.
             found = [found[id_] if id_ in found else found.get(str(id_)) for id_ in ids]

@@ -2,9 +2,9 @@
 
 import os
 import ssl
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aiohttp
 from aiohttp.connector import Connection
@@ -19,6 +19,7 @@ from async_topk.sources._secrets import secrets_among
 
 MAX_REPLY_BYTES = 16 * 2**20
 _MAX_ERROR_BYTES = 2**16
+_FAULTS = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError, ValueError, RuntimeError)
 
 
 class Reply(NamedTuple):
@@ -114,9 +115,6 @@ class Wire:
             return b""
 
 
-_FAULTS = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError, ValueError, RuntimeError)
-
-
 async def _up_to(response: aiohttp.ClientResponse, limit: int) -> bytes:
     """The decompressed body, or its start once that is longer than `limit`."""
     chunks = []
@@ -129,7 +127,7 @@ async def _up_to(response: aiohttp.ClientResponse, limit: int) -> bytes:
     return b"".join(chunks)
 
 
-def _trusting(ca_file: str, make_error: Any) -> ssl.SSLContext:
+def _trusting(ca_file: str, make_error: Callable[[str], Exception]) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:

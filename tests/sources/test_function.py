@@ -73,6 +73,11 @@ async def test_exceptions_pass_unchanged_but_stop_iteration_does_not_hang():
         await FunctionSource(lambda ids: next(iter(())))([1], {})
 
 
+async def test_sorting_the_ids_in_place_is_an_error():
+    with pytest.raises(ReplyError, match="reordered"):
+        await FunctionSource(lambda ids: ids.sort() or ids)([2, 1], {})
+
+
 async def test_fields_of_a_per_id_function():
     source = FunctionSource({1: {"a": 1, "b": 2, "c": "x"}, 2: {"a": 1}}.get, per_id=True, fields=["a", "b"])
     assert await source([1], {}) == {"a": [1], "b": [2]}
@@ -82,8 +87,8 @@ async def test_fields_of_a_per_id_function():
 
 
 async def test_it_can_be_pickled_and_shows_no_bound_argument():
-    source = pickle.loads(pickle.dumps(FunctionSource(times_n, per_id=True, cache_key="v1")))
-    assert (await source([2], {"n": 2}), source.cache_key) == ([4], "v1")
+    source = pickle.loads(pickle.dumps(FunctionSource(times_n, per_id=True)))
+    assert await source([2], {"n": 2}) == [4]
     assert "hunter2" not in repr(FunctionSource(partial(lambda key, ids: ids, "hunter2")))
 
 

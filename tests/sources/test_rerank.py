@@ -55,7 +55,8 @@ async def test_ways_to_look_up_texts(peer, texts):
     [
         ({"a": "x"}, QUERY, BadIdError, "no text for id 'b'"),
         (lambda ids: ["x"], QUERY, SourceError, "one text for each id"),
-        (lambda ids: 1 / 0, QUERY, SourceError, "texts function raised ZeroDivisionError"),
+        (lambda ids: 1 / 0, QUERY, SourceError, "texts function failed: ZeroDivisionError"),
+        (lambda ids: ids.reverse() or [TEXTS[id_] for id_ in ids], QUERY, ReplyError, "reordered"),
         (TEXTS, {}, SourceError, "context has no 'query'"),
         (TEXTS, {"query": ["cats", "dogs"]}, SourceError, "query must be text"),
     ],
