@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from async_topk._checks import real_number
+from async_topk._checks import LARGEST_MAGNITUDE, real_number
 from async_topk._errors import ArgumentError
 from async_topk._limits import Limits
 from async_topk._retry_policy import RetryPolicy
@@ -56,7 +56,8 @@ class Attribute:
         if not isinstance(self.name, str) or not self.name.strip():
             raise ArgumentError(f"an attribute's name must be a non-empty string, not {self.name!r}")
         for key in ("weight", "missing"):
-            self._set(key, real_number(self._about(key), getattr(self, key)))
+            span = {"minimum": -LARGEST_MAGNITUDE, "maximum": LARGEST_MAGNITUDE}
+            self._set(key, real_number(self._about(key), getattr(self, key), **span))
         for key in ("cost", "request_cost"):
             self._set(key, real_number(self._about(key), getattr(self, key), minimum=0))
         if self.bounds is not None:

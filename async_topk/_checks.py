@@ -5,6 +5,9 @@ from numbers import Integral, Real
 
 from async_topk._errors import ArgumentError
 
+# Products and sums of weights and values of this size cannot overflow.
+LARGEST_MAGNITUDE = 1e100
+
 
 def whole_number(name: str, value: object, *, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

@@ -97,10 +97,9 @@ class Search(ABC):
             cells = values[:, place]
             self.values[rows, member] = cells
             self.state[rows, member] = READ
-            if math.isnan(cells.sum()):
-                lacking = rows[np.isnan(cells)]
-                self.values[lacking, member] = self.layout.missing[member]
-                self.state[lacking, member] = MISSING
+            if np.count_nonzero(lacking := np.isnan(cells)):
+                self.values[rows[lacking], member] = self.layout.missing[member]
+                self.state[rows[lacking], member] = MISSING
         self._arrived(group, rows)
 
     def fail(self, column: int, rows: Ints) -> None:

@@ -51,7 +51,7 @@ class CachedPurchase(Purchase):
             self._report(error)
         rest = deliver_free(self.query, self.column, rows, self._flight)
         if len(rest):
-            await self._buy(rest)
+            await self._buy(rest, just_chosen=False)
 
     async def _bought(self, rows: Ints, values: Floats) -> None:
         ids = self.query.ids_of(rows)

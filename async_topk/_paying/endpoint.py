@@ -2,7 +2,6 @@
 
 import asyncio
 import inspect
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +41,7 @@ class Endpoint:
         self.retries = Allowance(self.policy.retry_ratio, _RETRY_RESERVE + limits.concurrency)
         self.hedges = Allowance(_HEDGE_RATIO, _HEDGE_RESERVE)
         self.batch_size = self.accepted_size = int(layout.batch_sizes[self.column])
-        self.bounds = [(c, layout.low[c], layout.high[c]) for c in group if math.isfinite(layout.high[c])]
+        self.bounds = [(column, *bounds) for column in group if (bounds := attributes[column].bounds)]
 
         self._source: Any = callable_of(members[0])
         self._fields = [m.source.name for m in members if isinstance(m.source, Field)] or None
@@ -50,14 +49,18 @@ class Endpoint:
         self._per_request = float(layout.request_costs[self.column])
         self._requests_are_free = not self._per_request and limits.requests_per_period is None
         self._answers_since_refusal = 0
+        self._largest_answered = 0
 
-    def price(self, ids: int) -> float:
-        return ids * self._per_id + self._per_request
+    def price(self, ids: int, requests: int = 1) -> float:
+        return ids * self._per_id + requests * self._per_request
+
+    def fewest_requests(self, ids: int) -> int:
+        return -(-ids // self.batch_size)
 
     def pieces(self, rows: Ints, spare_slots: int) -> list[Ints]:
         """Full requests, unless time grows with ids and more requests cost nothing."""
         count = len(rows)
-        fewest = -(-count // self.batch_size)
+        fewest = self.fewest_requests(count)
         useful = self.latency.useful_pieces(count) if self._requests_are_free else 0
         if useful <= fewest:
             return [rows[start : start + self.batch_size] for start in range(0, count, self.batch_size)]
@@ -65,8 +68,12 @@ class Endpoint:
         return [rows[count * part // parts : count * (part + 1) // parts] for part in range(parts)]
 
     def refused_size(self, ids: int) -> None:
-        self.accepted_size = min(self.accepted_size, (ids + 1) // 2)
-        self._answers_since_refusal = 0
+        """Learns the service's cap, unless the refusal must have been about what the ids stand for."""
+        if ids == 1:
+            self.accepted_size = self.batch_size
+        elif ids > self._largest_answered:
+            self.accepted_size = min(self.accepted_size, max(self._largest_answered, (ids + 1) // 2))
+            self._answers_since_refusal = 0
 
     def hedge_delay(self, ids: int) -> float | None:
         after = self.policy.hedge_after
@@ -79,6 +86,7 @@ class Endpoint:
 
     def answered(self, ids: int, seconds: float) -> None:
         self.latency.observe(ids, seconds)
+        self._largest_answered = max(self._largest_answered, ids)
         self._answers_since_refusal += 1
         if self._answers_since_refusal % _ANSWERS_BEFORE_GROWING == 0:
             self.accepted_size = min(self.batch_size, 2 * self.accepted_size)
@@ -90,7 +98,7 @@ class Endpoint:
         deadline = asyncio.timeout(self.policy.timeout)
         try:
             async with deadline:
-                pending = self._source(given, context)
+                pending = self._source(given, context.copy())
                 if not inspect.isawaitable(pending):
                     raise SourceError("the source is not async; wrap a blocking one in FunctionSource")
                 reply = await pending

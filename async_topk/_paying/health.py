@@ -5,8 +5,10 @@ import contextlib
 import itertools
 import math
 
-from async_topk._errors import SourceError, TransientError
+from async_topk._errors import SourceError, ThrottledError, TransientError
 from async_topk._retry_policy import RetryPolicy
+
+_TRIALS_BEFORE_DOWN = 2
 
 
 class Allowance:
@@ -28,9 +30,9 @@ class Allowance:
 
 
 class Health:
-    """When the circuit opens, requests wait for one trial, so that a short burst of faults fails nothing.
+    """When the circuit opens, requests wait for a few trials, so that a short burst of faults fails nothing.
 
-    If that trial fails too, the endpoint is down: requests fail at once until a later trial succeeds.
+    If those fail too, the endpoint is down: requests fail at once until a later trial succeeds.
     Failures count as consecutive in the order of sending, because faults often return before answers.
     """
 
@@ -44,11 +46,14 @@ class Health:
         self._next_trial: float | None = None
         self._trial: int | None = None
         self._trial_overdue = -math.inf
-        self._down = False
+        self._opened = 0.0
+        self._failed_trials = 0
+        self._failed_queries: set[int] = set()
+        self.answers = 0
         self._last_fault = ""
         self._changed = asyncio.Event()
 
-    def delay(self) -> float:
+    def delay(self, query: int) -> float:
         """How long a request must wait before it asks again. Raises if it should not wait."""
         now = self._loop.time()
         if now < self._refusing_until:
@@ -56,22 +61,24 @@ class Health:
         pause = self._paused_until - now
         if pause > 0 or self._next_trial is None:
             return max(pause, 0.0)
-        if self._trial is None and now >= self._next_trial:
+        # A service may choke on one query's context alone, so a second query is tried at once.
+        second_opinion = len(self._failed_queries) == 1 and query not in self._failed_queries
+        if self._trial is None and (now >= self._next_trial or second_opinion):
             return 0.0
-        if not self._down:
+        if self._failed_trials < _TRIALS_BEFORE_DOWN:
             return self._next_trial - now if self._trial is None else math.inf
         if self._trial is not None and now < self._trial_overdue:
             return self._trial_overdue - now
         raise self._refusal("the endpoint is down and its circuit is open")
 
-    def is_clear(self) -> bool:
+    def is_clear(self, query: int) -> bool:
         try:
-            return not self.delay()
+            return not self.delay(query)
         except SourceError:
             return False
 
-    async def wait(self) -> None:
-        while delay := self.delay():
+    async def wait(self, query: int) -> None:
+        while delay := self.delay(query):
             with contextlib.suppress(TimeoutError):
                 # The floor keeps a timer that fires a clock tick early from spinning.
                 async with asyncio.timeout(None if delay == math.inf else max(delay, 0.001)):
@@ -92,26 +99,33 @@ class Health:
         outcomes = self._failed_since_answer
         while outcomes and (oldest := next(iter(outcomes))) <= ticket:
             del outcomes[oldest]
+        self.answers += 1
+        self._failed_queries.clear()
         if self._next_trial is not None:
-            self._next_trial, self._trial, self._down = None, None, False
+            self._next_trial, self._trial, self._failed_trials = None, None, 0
             self._announce()
 
-    def failed(self, ticket: int, fault: TransientError) -> None:
+    def failed(self, ticket: int, query: int, fault: TransientError) -> None:
         now = self._loop.time()
         self._last_fault = str(fault)
+        if len(self._failed_queries) < 2:
+            self._failed_queries.add(query)
         if fault.retry_after is not None and fault.retry_after > self._policy.retry_after_max:
             # One absurd header must not shut a long-lived client out for days.
             self._refusing_until = now + max(self._policy.retry_after_max, self._policy.wait_max)
         elif fault.retry_after is not None:
             self._paused_until = max(self._paused_until, now + fault.retry_after)
         if ticket == self._trial:
-            self._next_trial, self._trial, self._down = now + self._policy.breaker_cooldown, None, True
+            self._next_trial, self._trial = now + self._policy.breaker_cooldown, None
+            # A service that throttles is alive, and its window may be a minute long.
+            if not isinstance(fault, ThrottledError) or now - self._opened > self._policy.retry_after_max:
+                self._failed_trials += 1
             self._announce()
         elif ticket in self._failed_since_answer:
             self._failed_since_answer[ticket] = True
             runs = itertools.groupby(self._failed_since_answer.values())
             if max(len(list(run)) for failed, run in runs if failed) >= self._policy.breaker_failures:
-                self._next_trial = now + self._policy.breaker_cooldown
+                self._opened, self._next_trial = now, now + self._policy.breaker_cooldown
                 self._failed_since_answer.clear()
 
     def abandoned(self, ticket: int) -> None:

@@ -17,6 +17,7 @@ from async_topk._errors import ArgumentError
 from async_topk._types import Id
 
 _IDS_AT_ONCE = 1 << 16
+_CONTAINERS = {dict, list, np.ndarray}
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ async def checked_order(
     if on_error not in ("raise", "degrade"):
         raise ArgumentError(f'on_error must be "raise" or "degrade", not {on_error!r}')
     money, seconds = _cap("budget", budget), _cap("timeout", timeout)
-    entries = dict(context or {})
+    entries = _snapshot(dict(context or {}))
     listed = await _checked_ids(ids)
     return Order(listed, min(count, len(listed)), plan, entries, money, seconds, on_error == "degrade")
 
@@ -56,6 +57,16 @@ def _exact_strategy(layout: Layout) -> Strategy:
     from async_topk._deciding.paper import MPro
 
     return MPro() if np.isfinite(layout.high).all() else Exhaustive()
+
+
+def _snapshot(value: Any) -> Any:
+    """Copies plain containers, which a caller may refill for its next query while this one runs."""
+    kind = type(value)
+    if kind is dict and not _CONTAINERS.isdisjoint(map(type, value.values())):
+        return {key: _snapshot(entry) for key, entry in value.items()}
+    if kind is list and not _CONTAINERS.isdisjoint(map(type, value)):
+        return [_snapshot(entry) for entry in value]
+    return value.copy() if kind in _CONTAINERS else value
 
 
 def _cap(name: str, value: object) -> float:

@@ -23,7 +23,6 @@ class Purchase(Errand):
     def __init__(self, query: Query, column: int, rows: Ints) -> None:
         super().__init__(query, column, rows)
         self._purse = Purse(query.ledger, self.endpoint.price(len(rows)))
-        self._chosen_at = query.cells_told
         self._request: Request | None = None
 
     @property
@@ -31,7 +30,7 @@ class Purchase(Errand):
         return self._request is not None and self._request.in_flight > 0
 
     async def _run(self) -> None:
-        await self._buy(self.rows)
+        await self._buy(self.rows, just_chosen=True)
 
     async def _bought(self, rows: Ints, values: Floats) -> None:
         self.query.deliver(self.column, rows, values)
@@ -40,7 +39,7 @@ class Purchase(Errand):
         self._purse.empty()
         self.endpoint.gate.give_back()
 
-    async def _buy(self, batch: Ints) -> None:
+    async def _buy(self, batch: Ints, *, just_chosen: bool) -> None:
         narrowing_left = _NARROWING_REQUESTS_PER_LEVEL * (len(batch) - 1).bit_length()
         parts = [batch]
         while parts:
@@ -48,7 +47,8 @@ class Purchase(Errand):
             if len(rows) > (size := self.endpoint.accepted_size):
                 parts += [rows[size:], rows[:size]]
                 continue
-            request = self._request = Request(self.query, self.column, rows, self._purse, self._chosen_at)
+            request = self._request = Request(self.query, self.column, rows, self._purse, just_chosen)
+            just_chosen = False
             try:
                 values = await request.run()
             except CalledOff:
@@ -57,11 +57,11 @@ class Purchase(Errand):
                 self.query.fail(self.column, request.rows, self.query.faults.first[self.endpoint])
             except SourceError as fault:
                 rows = request.rows
-                if len(rows) > 1 and isinstance(fault, BatchTooLargeError):
+                if split := isinstance(fault, BatchTooLargeError):
                     self.endpoint.refused_size(len(rows))
-                    parts.append(rows)
-                elif len(rows) > 1 and isinstance(fault, BadIdError) and narrowing_left > 0:
+                elif split := isinstance(fault, BadIdError) and narrowing_left > 0:
                     narrowing_left -= 2
+                if split and len(rows) > 1:
                     parts += [rows[len(rows) // 2 :], rows[: len(rows) // 2]]
                 else:
                     self.query.fail(self.column, rows, fault)

@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,16 +11,15 @@ import numpy as np
 
 from async_topk._bill import Bill
 from async_topk._deciding.exhaustive import ExhaustiveSearch
-from async_topk._deciding.search import Batch, Search
+from async_topk._deciding.search import Search
 from async_topk._errors import SourceError, TopKError
 from async_topk._events import EventKind
-from async_topk._paying.cached_purchase import CachedPurchase
 from async_topk._paying.endpoint import Endpoint
 from async_topk._paying.errand import Errand
 from async_topk._paying.faults import Faults
+from async_topk._paying.launcher import fill_free_slots, fill_offer, lacks_only_a_slot
 from async_topk._paying.ledger import Ledger
 from async_topk._paying.order import Order
-from async_topk._paying.purchase import Purchase
 from async_topk._paying.runtime import Runtime
 from async_topk._result import StopReason
 from async_topk._types import Floats, Id, Ints
@@ -52,24 +52,26 @@ class Query:
         self.audited: Search | None = None
         self.errands: dict[Errand, None] = {}
         self.stopped = asyncio.Event()
-        self.cells_told = 0
+        self._cells_told = 0
         # Sources see the caller's context variables, such as a trace id, whoever freed the slot.
         self.variables = contextvars.copy_context()
 
         self._audit = audit
+        self._ids = np.fromiter(order.ids, object, len(order.ids))
+        self._inbox: defaultdict[int, list[tuple[Ints, Floats]]] = defaultdict(list)
         self._news = asyncio.Event()
         self._cells_shown = 0
         self._deadline: asyncio.TimerHandle | None = None
         self._grace: asyncio.TimerHandle | None = None
         store = runtime.store
-        self._namespaces = {e: store.namespaces(e.group, order.context) for e in runtime.endpoints if store}
+        self.namespaces = {e: store.namespaces(e.group, order.context) for e in runtime.endpoints if store}
         if not order.ids:
             self.stopped.set()
             return
         self.search = order.strategy._start(runtime.layout, len(order.ids), order.k, order.budget)
         runtime.queries[self] = None
         if order.timeout < math.inf:
-            self._deadline = runtime.loop.call_at(started + order.timeout, self._time_out)
+            self._deadline = runtime.loop.call_at(started + order.timeout, self._guarded, self._time_out)
         self.wake()
 
     @property
@@ -90,8 +92,8 @@ class Query:
         return "complete" if self.search.done else "timeout" if self._timed_out else "budget"
 
     def ids_of(self, rows: Ints) -> list[Id]:
-        ids = self.order.ids
-        return [ids[row] for row in rows.tolist()]
+        ids: list[Id] = self._ids[rows].tolist()
+        return ids
 
     def wake(self) -> None:
         if not self.stopped.is_set():
@@ -104,17 +106,26 @@ class Query:
         return bool(self._guarded(self._take_offer, room))
 
     def deliver(self, column: int, rows: Ints, values: Floats) -> None:
-        if self.stopped.is_set():
-            return
-        endpoint = self.runtime.endpoint_of[column]
-        self._inspect(endpoint, rows, values)
-        self.faults.answered(endpoint)
-        self.search.tell(column, rows, values)
-        self._told(rows)
+        if not self.stopped.is_set():
+            self._inbox[column].append((rows, values))
+            self.faults.answered(self.runtime.endpoint_of[column])
+            self.runtime.dispatcher.wake(self)
+
+    def tell_search(self) -> None:
+        """Replies that land in one turn of the loop are told together, before any decision."""
+        while self._inbox and not self.stopped.is_set():
+            column, replies = self._inbox.popitem()
+            rows, values = (
+                replies[0] if len(replies) == 1 else map(np.concatenate, zip(*replies, strict=True))
+            )
+            self._inspect(self.runtime.endpoint_of[column], rows, values)
+            self.search.tell(column, rows, values)
+            self._told(rows)
 
     def fail(self, column: int, rows: Ints, fault: SourceError) -> None:
         if self.stopped.is_set():
             return
+        self.tell_search()
         if self.search.done or not self.search.still_wanted(column, rows).any():
             # Nothing depends on these cells any more, so the answer is as good without them.
             self.withdraw(column, rows)
@@ -124,6 +135,7 @@ class Query:
             self.warn(endpoint, message)
         self.search.fail(column, rows)
         self._told(rows)
+        self.wake()
 
     def withdraw(self, column: int, rows: Ints) -> None:
         if len(rows) and not self.stopped.is_set():
@@ -143,7 +155,7 @@ class Query:
         if not self.stopped.is_set():
             await self._news.wait()
             self._news.clear()
-            self._cells_shown = self.cells_told
+            self._cells_shown = self._cells_told
         return not self.stopped.is_set()
 
     def abort(self, error: BaseException) -> None:
@@ -168,8 +180,11 @@ class Query:
 
     def _guarded(self, step: Callable[..., T], *arguments: object) -> T | None:
         # This runs in a loop callback, where an error would be logged and the caller left waiting.
+        if self.stopped.is_set():
+            return None
         try:
-            return None if self.stopped.is_set() else step(*arguments)
+            self.tell_search()
+            return step(*arguments)
         except Exception as error:
             self.abort(error)
             return None
@@ -177,73 +192,25 @@ class Query:
     def _advance(self) -> None:
         if self._audit and not self.audited and self.search.done and not self.faults:
             self.audited, self.search = self.search, ExhaustiveSearch.continuing(self.search)
-        dispatcher = self.runtime.dispatcher
         if not self.winding_down:
-            batches = []
-            while batch := self._reserve(dispatcher.room()):
-                batches.append(batch)
-            for number, batch in enumerate(batches):
-                self._launch(batch, rivals=len(batches) - number)
+            fill_free_slots(self)
         if self.winding_down:
             self._wind_down()
             return
         if self._grace is not None:
             self._grace.cancel()
             self._grace = None
-        queued = dispatcher.queue(self)
-        if not self.errands and not (queued and self._could_buy_more()):
+        queued = self.runtime.dispatcher.queue(self)
+        if not self.errands and not (queued and lacks_only_a_slot(self)):
             if self.order.budget == math.inf:
                 raise TopKError("the search stopped before it was done; this is a fault in async-topk")
             self._stop()
 
     def _take_offer(self, room: Ints) -> bool:
-        batch = None if self.winding_down else self._reserve(room)
-        if batch is not None:
-            self._launch(batch, rivals=None)
-        elif not self.errands:
+        taken = not self.winding_down and fill_offer(self, room)
+        if not self.errands:
             self.wake()
-        return batch is not None
-
-    def _reserve(self, room: Ints) -> Batch | None:
-        """Takes the search's next batch, with its slots and its money."""
-        batch = self._next_batch(room)
-        if batch is not None:
-            endpoint = self.runtime.endpoint_of[batch.column]
-            endpoint.gate.take(-(-len(batch.rows) // endpoint.batch_size))
-            self.ledger.reserve(self.runtime.layout.price(batch.column, len(batch.rows)))
-        return batch
-
-    def _next_batch(self, room: Ints) -> Batch | None:
-        if self.order.budget < math.inf:
-            self.search.budget_left = self.ledger.left
-            room = np.minimum(room, self.runtime.layout.affordable(self.ledger.spendable))
-        return self.search.next_batch(room)
-
-    def _launch(self, batch: Batch, rivals: int | None) -> None:
-        """`rivals` counts the batches that share the spare slots; None means other queries want them."""
-        column, rows = batch
-        endpoint = self.runtime.endpoint_of[column]
-        gate, store = endpoint.gate, self.runtime.store
-        shared = len(gate.columns) > len(endpoint.group)
-        spare = 0 if rivals is None else gate.free // (rivals if shared else 1)
-        pieces = endpoint.pieces(rows, spare)
-        if extra := len(pieces) - -(-len(rows) // endpoint.batch_size):
-            gate.take(extra)
-        for piece in pieces:
-            if store and self._namespaces[endpoint]:
-                CachedPurchase(self, column, piece, store, self._namespaces[endpoint])
-            else:
-                Purchase(self, column, piece)
-
-    def _could_buy_more(self) -> bool:
-        """Whether the query lacks only a slot. Under load, the gates may never all be open at once."""
-        if self.order.budget == math.inf:
-            return True
-        layout = self.runtime.layout
-        batch = self._next_batch(layout.batch_sizes * layout.concurrency)
-        if batch is not None:
-            self.search.withdraw(*batch)
-        return batch is not None
+        return taken
 
     def _wind_down(self) -> None:
         # Requests in flight are paid for. A short wait makes the bill certain and fills the cache.
@@ -251,7 +218,14 @@ class Query:
         if not busy:
             self._stop()
         elif self._grace is None:
-            self._grace = self.runtime.loop.call_later(max(busy), self._stop)
+            self._grace = self.runtime.loop.call_later(max(busy), self._guarded, self._stop_if_wound_down)
+
+    def _stop_if_wound_down(self) -> None:
+        self._grace = None
+        if self.winding_down:
+            self._stop()
+        else:
+            self.wake()
 
     def _time_out(self) -> None:
         self._timed_out = True
@@ -271,19 +245,21 @@ class Query:
             errand.call_off()
 
     def _told(self, rows: Ints) -> None:
-        self.cells_told += len(rows)
+        self._cells_told += len(rows)
         cells = self.search.state.size
-        if cells <= _SMALL_QUERY_CELLS or self.cells_told - self._cells_shown >= cells * _CHANGE_PER_SNAPSHOT:
+        if (
+            cells <= _SMALL_QUERY_CELLS
+            or self._cells_told - self._cells_shown >= cells * _CHANGE_PER_SNAPSHOT
+        ):
             self._news.set()
-        self.wake()
 
     def _inspect(self, endpoint: Endpoint, rows: Ints, values: Floats) -> None:
-        if (lacking := np.isnan(values)).any():
+        if np.count_nonzero(lacking := np.isnan(values)):
             for column, count in zip(endpoint.group, lacking.sum(axis=0).tolist(), strict=True):
                 self.ledger.lacked(column, count)
         for column, low, high in endpoint.bounds:
             cells = values[:, endpoint.group.index(column)]
-            if (outside := (cells < low) | (cells > high)).any():
+            if np.count_nonzero(outside := (cells < low) | (cells > high)):
                 self.bounds_hold = False
                 first = int(outside.argmax())
                 self.warn(

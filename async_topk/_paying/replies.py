@@ -1,5 +1,6 @@
 """Checks what a source returned or raised."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from async_topk._checks import LARGEST_MAGNITUDE
 from async_topk._errors import ReplyError, SourceError, TransientError
 from async_topk._types import Floats, Id
 
@@ -35,11 +37,16 @@ def checked_reply(reply: Any, ids: Sequence[Id], fields: Sequence[str] | None) -
 
 def _checked_column(reply: Any, ids: Sequence[Id]) -> Floats:
     if hasattr(reply, "tolist"):
+        labels = list(reply.index) if hasattr(reply, "iloc") else []
+        if labels != list(ids) and set(labels) == set(ids):
+            raise ReplyError("the reply is labelled with the ids in another order; return .loc[ids].tolist()")
         reply = reply.tolist()
     if not isinstance(reply, list | tuple):
         raise ReplyError(f"the reply must be a list with one value per id, but is a {type(reply).__name__}")
     if len(reply) != len(ids):
         raise ReplyError(f"the reply has the wrong length: {len(reply)} values for {len(ids)} ids")
+    if _all_finite_and_plain(reply):
+        return np.fromiter(reply, np.float64, len(reply))
     if not set(map(type, reply)) <= _PLAIN_TYPES:
         for id, value in zip(ids, reply, strict=True):
             if not isinstance(value, Real | Decimal | np.bool_ | None):
@@ -48,9 +55,17 @@ def _checked_column(reply: Any, ids: Sequence[Id]) -> Floats:
         values: Floats = np.array(reply, dtype=np.float64)
     except OverflowError:
         raise ReplyError("the reply holds a number too large for a float") from None
-    if (infinite := np.isinf(values)).any():
-        raise ReplyError(f"the value for id {ids[int(infinite.argmax())]!r} is infinite")
+    if (huge := np.abs(values) > LARGEST_MAGNITUDE).any():
+        raise ReplyError(f"the value for id {ids[int(huge.argmax())]!r} is infinite or too large to score")
     return values
+
+
+def _all_finite_and_plain(values: Sequence[Any]) -> bool:
+    """One pass in C that clears the usual reply."""
+    try:
+        return type(values[0]) is float and math.hypot(*values) <= LARGEST_MAGNITUDE
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def describe(error: BaseException) -> str:

@@ -43,16 +43,18 @@ class Purse:
 class Request:
     """`rows` may shrink until the first attempt. From then on the body and its key stay the same."""
 
-    def __init__(self, query: Query, column: int, rows: Ints, purse: Purse, chosen_at: int) -> None:
+    def __init__(self, query: Query, column: int, rows: Ints, purse: Purse, just_chosen: bool) -> None:
         self.rows = rows
         self.in_flight = 0
         self._query = query
         self._column = column
         self._endpoint = query.runtime.endpoint_of[column]
         self._purse = purse
-        self._chosen_at = chosen_at
+        self._just_chosen = just_chosen
         self._attempt = query.runtime.new_attempt()
         self._attempts_sent = 0
+        self._answers_seen = self._endpoint.health.answers
+        self._turns_waited = 0
 
     async def run(self) -> Floats:
         # Nearly every request succeeds at once, and tenacity's set-up would double its CPU time.
@@ -82,16 +84,20 @@ class Request:
         )
 
     def _must_stop(self, state: RetryCallState) -> bool:
-        if state.attempt_number >= self._endpoint.policy.attempts:
-            return True
         fault = state.outcome.exception() if state.outcome else None
+        attempts, answers = self._endpoint.policy.attempts, self._endpoint.health.answers
+        if attempts > 1 and isinstance(fault, ThrottledError) and answers > self._answers_seen:
+            # The service is serving others, so this batch only has to wait for its turn.
+            self._turns_waited += 1
+        self._answers_seen = answers
+        if state.attempt_number - self._turns_waited >= attempts:
+            return True
         # The service sets the pace of these retries itself, so they cannot be a storm.
         paced = isinstance(fault, ThrottledError) or getattr(fault, "retry_after", None) is not None
         return not paced and not self._endpoint.retries.spend()
 
     def _before_retry(self, state: RetryCallState) -> None:
-        if self._query.winding_down:
-            raise CalledOff
+        self._raise_if_abandoned()
         self._purse.cover(self._endpoint.price(len(self.rows)))
         fault = state.outcome.exception() if state.outcome else None
         seconds = max(state.upcoming_sleep, getattr(fault, "retry_after", None) or 0.0)
@@ -142,10 +148,17 @@ class Request:
     async def _send(
         self, purpose: Purpose, attempt: Attempt, on_the_wire: asyncio.Event | None = None
     ) -> Floats:
-        permit = await self._clearance()
+        self._raise_if_abandoned()
+        endpoint = self._endpoint
+        direct = (
+            self._just_chosen and endpoint.gate.meter is None and endpoint.health.is_clear(self._query.number)
+        )
+        self._just_chosen = False
+        permit = None if direct else await self._clearance()
         sent = False
         try:
-            self._drop_unwanted_rows()
+            if not direct:
+                self._drop_unwanted_rows()
             self._purse.cover(self._endpoint.price(len(self.rows)))
             sent = True
             if on_the_wire is not None:
@@ -155,26 +168,26 @@ class Request:
             if permit is not None:
                 permit.release(sent=sent)
 
+    def _raise_if_abandoned(self) -> None:
+        if self._query.winding_down:
+            raise CalledOff
+        self._query.faults.raise_if_given_up(self._endpoint)
+
     async def _clearance(self) -> Permit | None:
         endpoint = self._endpoint
-        if self._query.stopped.is_set():
-            raise CalledOff
-        self._query.faults.raise_if_given_up(endpoint)
         while True:
-            await endpoint.health.wait()
+            await endpoint.health.wait(self._query.number)
             if endpoint.gate.meter is None:
                 return None
             permit = await endpoint.gate.meter.acquire(len(self.rows), endpoint.price(len(self.rows)))
-            if endpoint.health.is_clear():
+            if endpoint.health.is_clear(self._query.number):
                 return permit
             permit.release(sent=False)
 
     def _drop_unwanted_rows(self) -> None:
         query = self._query
-        if query.winding_down:
-            raise CalledOff
-        if query.cells_told == self._chosen_at:
-            return
+        query.tell_search()
+        self._raise_if_abandoned()
         wanted = query.search.still_wanted(self._column, self.rows)
         if not wanted.any():
             raise CalledOff
@@ -203,7 +216,7 @@ class Request:
                 self._purse.held += price
                 outcome, price = "refused", 0.0
             if isinstance(fault, TransientError):
-                endpoint.health.failed(ticket, fault)
+                endpoint.health.failed(ticket, query.number, fault)
             else:
                 endpoint.health.answered(ticket)
             raise

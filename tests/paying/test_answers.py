@@ -3,6 +3,7 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from async_topk import (
@@ -97,6 +98,23 @@ async def test_a_value_outside_its_bounds_is_reported_and_clears_exact(strategy,
     assert result.warnings[0] in caplog.text
 
 
+async def test_the_missing_value_does_not_excuse_a_value_outside_the_declared_bounds():
+    result = await ask([Attribute("a", 1, source=replying([2, 0.5]), bounds=(1, 5))], ["x", "y"])
+    assert (result.exact, len(result.warnings)) == (False, 1)
+
+
+async def test_neither_the_caller_nor_a_source_can_change_a_running_querys_context():
+    context, seen = {"user": {"groups": ["a"]}, "query": "q"}, []
+
+    async def source(ids, given):
+        seen.append((given.pop("query", None), *given["user"]["groups"]))
+        context["user"]["groups"][0] = "b"
+        return ids
+
+    await ask([Attribute("a", 1, 1, source, limits=Limits(batch_size=1))], [1, 2, 3], context=context)
+    assert seen == [("q", "a")] * 3
+
+
 async def test_bounds_from_history_never_prove_an_answer():
     world = World()
     attributes = world.attributes()
@@ -115,6 +133,9 @@ async def test_bounds_from_history_never_prove_an_answer():
         ([1, 2j], "id 'y' is a complex"),
         ([1, float("inf")], "id 'y' is infinite"),
         ([1, 10**400], "too large"),
+        ([1.0, -1.7e308], "id 'y' is infinite or too large"),
+        ([1.0, "2"], "id 'y' is a str"),
+        (pd.Series({"y": 1, "x": 2}), "ids in another order"),
         ({"x": 1, "y": 2}, "is a dict"),
         ({1, 2}, "is a set"),
         ("12", "is a str"),

@@ -142,6 +142,8 @@ async def test_the_breaker_fails_fast_on_a_dead_endpoint_and_recovers_by_itself(
     async with Client(world.attributes()) as client:
         with pytest.raises(QueryError, match=r"'a0' failed.*refused"):
             await client.top_k(world.ids)
+        with pytest.raises(QueryError):
+            await client.top_k(world.ids)
         seen, opened = len(world.calls), now()
         with pytest.raises(QueryError, match="circuit is open") as caught:
             await client.top_k(world.ids)
@@ -151,9 +153,46 @@ async def test_the_breaker_fails_fast_on_a_dead_endpoint_and_recovers_by_itself(
 
 
 async def test_a_short_burst_of_faults_opens_the_breaker_and_fails_nothing():
-    world = World(1600, 1, behave=failing(TransientError(), lambda call: call.at < 1.5))
+    world = World(1600, 1, behave=failing(TransientError(), lambda call: call.at < 3.5))
     assert (await read_all(world)).exact
-    assert len([call for call in world.calls if call.at < 1.5]) == 10
+    assert len([call for call in world.calls if call.at < 3.5]) == 11
+
+
+async def test_one_query_that_the_service_chokes_on_does_not_shut_out_the_others():
+    world = World(800, 1, behave=failing(TransientError(), lambda call: call.ids[0] < 700))
+    async with Client(world.attributes()) as client:
+        with pytest.raises(QueryError):
+            await client.top_k(world.ids[:700])
+        assert (await client.top_k(world.ids[700:])).exact
+
+
+@pytest.mark.parametrize(("most", "period", "retry_after"), [(2, 1, 1), (10, 5, None), (20, 30, None)])
+async def test_a_rate_that_the_client_was_not_told_of_only_slows_it(most, period, retry_after):
+    served = []
+
+    async def throttle(call):
+        if sum(call.at - at < period for at in served) >= most:
+            raise ThrottledError(retry_after=retry_after)
+        served.append(call.at)
+
+    world = World(600, 1, behave=throttle)
+    result = await read_all(world, limits=Limits(batch_size=10))
+    assert (result.ids, result.cost) == (world.best(10), 600)
+
+
+async def test_endless_throttling_ends_in_an_error():
+    world = World(800, 1, behave=failing(ThrottledError("slow down")))
+    with pytest.raises(QueryError, match="slow down"):
+        await read_all(world)
+    assert now() < 130
+
+
+async def test_one_oversized_id_does_not_shrink_later_batches():
+    world = World(300, 1, behave=failing(BatchTooLargeError(), lambda call: 40 in call.ids))
+    async with Client(world.attributes()) as client:
+        assert (await client.top_k(world.ids[:100], on_error="degrade")).failed == {"a0": [40]}
+        assert (await client.top_k(world.ids[100:], strategy=Exhaustive())).bill.requests == 2
+    assert len(world.calls) <= 17
 
 
 async def test_quick_faults_among_slow_answers_do_not_open_the_breaker():
