@@ -91,6 +91,7 @@ class Run:
                     await asyncio.sleep(0.1)
                     self.tasks_after_queries = _client_tasks() - tasks_before
                     await self._recover(client, server)
+                await _let_pass(schedule.close_turns)
                 closing = self._now()
             self.seconds_to_close = self._now() - closing
             await queries
@@ -110,16 +111,21 @@ class Run:
         return kind and RemoteCache(self.schedule.seed, failing=0.2 if kind == "flaky" else 0)
 
     async def _supervise(self, client, outcome):
-        await asyncio.sleep(outcome.plan.start)
+        plan = outcome.plan
+        await asyncio.sleep(plan.start)
         outcome.started = self._now()
+        query = asyncio.create_task(self._query(client, outcome))
+        await asyncio.wait([query], timeout=plan.cancel_after)
+        for turns in plan.cancel_turns if not query.done() else ():
+            await _let_pass(turns)
+            query.cancel()
+        await asyncio.wait([query])
         try:
-            async with asyncio.timeout(outcome.plan.cancel_after) as cancellation:
-                outcome.result = await self._query(client, outcome)
-            outcome.ending = "returned"
+            outcome.ending, outcome.result = "returned", query.result()
         except QueryError as error:
             outcome.ending, outcome.result = "raised", error.result
-        except TimeoutError:
-            assert cancellation.expired()
+        except asyncio.CancelledError:
+            assert query.cancelling()
             outcome.ending = "cancelled"
         except TopKError as error:
             if self.schedule.close_after is None or "client" not in str(error):
@@ -157,6 +163,11 @@ class Run:
         )
         gates = client._runtime.dispatcher.gates
         self.free_slots = sum(gate.free for gate in gates)
+
+
+async def _let_pass(turns):
+    for _ in range(turns):
+        await asyncio.sleep(0)
 
 
 def _client_tasks():

@@ -51,6 +51,7 @@ class Plan:
     on_error: str
     start: float
     cancel_after: float | None
+    cancel_turns: list
     streamed: bool
 
 
@@ -95,7 +96,8 @@ class Schedule:
         self.cache = pick(None, None, "memory", "slow", "flaky")
         self.audit = pick(0, 0, 0, 0, 1)
         self.plans = [self._plan(f"q{number}") for number in range(pick(1, 2, 3, 4, 8))]
-        self.close_after = pick(0, 0.02, 0.5) if self._chance(0.05) else None
+        self.close_after = pick(0, 0.02, 0.5) if self._chance(0.08) else None
+        self.close_turns = self._turns()
 
     def endpoint_of(self, name):
         return "pair" if name in self.groups.get("pair", []) else name
@@ -108,6 +110,10 @@ class Schedule:
 
     def _chance(self, share):
         return self._random.random() < share
+
+    def _turns(self):
+        """Turns of the loop to let pass. Races hide between two steps of the same instant."""
+        return self._random.randrange(25)
 
     def _for_each_endpoint(self, draw, *, alike):
         return dict.fromkeys(self.endpoints, draw()) if alike else {name: draw() for name in self.endpoints}
@@ -228,7 +234,8 @@ class Schedule:
             timeout=pick(0, 0.01, 0.05, 0.5, 3, 60) if self._chance(0.3) else None,
             on_error=pick("raise", "degrade"),
             start=pick(0, 0, 0, 0.01, 0.3, 4),
-            cancel_after=pick(0, 0.005, 0.01, 0.1, 2) if self._chance(0.15) else None,
+            cancel_after=pick(0, 0.005, 0.01, 0.02, 0.1, 2) if self._chance(0.2) else None,
+            cancel_turns=pick([0], [self._turns()], [self._turns(), pick(1, 2, 3)]),
             streamed=self._chance(0.25),
         )
 
