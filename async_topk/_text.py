@@ -51,12 +51,12 @@ class TextFile:
         self._piped: bytes | None = None
         with self._explained():
             if not isinstance(source, str | os.PathLike):
-                self._piped = source.read(max_bytes + 1)
+                self._piped = self._drained(source)
             else:
                 self.path = os.path.expanduser(source)
                 if not stat.S_ISREG(os.stat(self.path).st_mode):
                     with open(self.path, "rb") as pipe:
-                        self._piped = pipe.read(max_bytes + 1)
+                        self._piped = self._drained(pipe)
             self._check_size(os.path.getsize(self.path) if self._piped is None else len(self._piped))
         with self.binary() as stream:
             self.head = stream.read(4096)
@@ -96,6 +96,13 @@ class TextFile:
         self.count_lines(stop_after=self._max_bytes)
         with self.open() as text:
             return text.read()
+
+    def _drained(self, pipe: BinaryIO) -> bytes:
+        kept = io.BytesIO()
+        while block := pipe.read(_BLOCK):
+            kept.write(block)
+            self._check_size(kept.tell())
+        return kept.getvalue()
 
     def _check_size(self, size: int) -> None:
         if size > self._max_bytes:

@@ -25,9 +25,10 @@ _KIND_NAMES = {
     bool: "true or false",
     dict: "a table",
     list: "a list",
-    int: "a whole number",
+    int: "a whole number, with no quotes",
 }
 _SYNTAX_HINTS = (
+    ("[\udc80-\udcff]", "it is not UTF-8; save the file as UTF-8"),
     ("[\u201c\u201d\u2018\u2019]", "it has curly quotes; type straight ones"),
     ("\xa0", "it has a no-break space; type an ordinary one"),
     (r'"[^"]*\\', "in a path, use forward slashes or single quotes"),
@@ -81,9 +82,9 @@ class Section:
 
     def choice(self, key: str, choices: Collection[str], default: str) -> str:
         value = self.get(key, str, default)
-        if value not in choices:
+        if value.lower() not in choices:
             raise self.error(key, f"cannot be {value!r}; {suggestion(value, choices)}")
-        return value
+        return value.lower()
 
     def child(self, key: str) -> "Section":
         return replace(self, values=self.get(key, dict, {}), keys=(*self.keys, key))

@@ -1,15 +1,21 @@
 """Limits, retry policies, the cache and Redis."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from async_topk._cache import Cache
+from async_topk._caches import MemoryCache, SQLiteCache
+from async_topk._caches.entries import checked_ttl
 from async_topk._config.document import Section, parameters_of
 from async_topk._errors import ReplyError, SourceError, ThrottledError, TransientError
 from async_topk._limits import Limits
 from async_topk._retry_policy import RetryPolicy
 from async_topk._text import suggestion
 
+T = TypeVar("T")
+
+_CACHE_KEYS = {"memory": ("ttl", "max_cells"), "sqlite": ("path", "ttl", "max_cells"), "redis": ("ttl",)}
 _RETRIED = {kind.__name__: kind for kind in (TransientError, ThrottledError, ReplyError, SourceError)}
 
 
@@ -17,6 +23,8 @@ class Settings:
     def __init__(self, top: Section, *, offline: bool) -> None:
         self._top = top
         self._offline = offline
+        self._redis = top.child("redis")
+        self._redis.allow(("url", "timeout", "lease"))
         self.default_retry = _retry(top.child("retry"), RetryPolicy()) if "retry" in top.values else None
         self._named = {name: self._limits(table, name) for name, table in top.children("limits").items()}
 
@@ -34,13 +42,57 @@ class Settings:
         return stated
 
     def cache(self) -> Cache | None:
-        return None
+        if "cache" not in self._top.values:
+            return None
+        table = self._top.child("cache")
+        if "path" not in table.values:
+            table.require("type")
+        kind = table.choice("type", _CACHE_KEYS, "sqlite")
+        table.allow(
+            ("type", *_CACHE_KEYS[kind]), {"url": "it belongs in [redis]", "path": 'it needs type = "sqlite"'}
+        )
+        if kind == "sqlite":
+            table.require("path")
+        if self._offline:
+            return None
+        table = table.expanded()
+        options: dict[str, Any] = {
+            key: value for key, value in table.values.items() if key not in ("type", "path")
+        }
+        if kind == "redis":
+            with table.blamed():
+                checked_ttl(options.get("ttl"))
+            from async_topk.redis import RedisCache
+
+            return self._on_redis(RedisCache, table, "type", options)
+        path = table.path("path") if kind == "sqlite" else None
+        with table.blamed():
+            return MemoryCache(**options) if path is None else SQLiteCache(path, **options)
 
     def _limits(self, table: Section, name: str | None) -> Limits:
         table.allow(parameters_of(Limits))
+        shared = table.values.get("shared", False)
+        if not isinstance(shared, bool | str) or (shared is True and name is None) or shared == "":
+            raise table.error(
+                "shared", "must be the quota's name in Redis or, in a [limits.NAME] table, true"
+            )
         options: dict[str, Any] = {**table.values, "shared": None}
+        if shared and not self._offline:
+            from async_topk.redis import RedisQuota
+
+            options["shared"] = self._on_redis(
+                RedisQuota, table, "shared", {"name": name if shared is True else shared}
+            )
         with table.blamed():
             return Limits(**options)
+
+    def _on_redis(self, kind: Callable[..., T], user: Section, key: str, options: dict[str, Any]) -> T:
+        if "url" not in self._redis.values:
+            raise user.error(key, "it needs a [redis] table with a url")
+        table = self._redis.expanded()
+        taken = {key: value for key, value in table.values.items() if key in parameters_of(kind)}
+        with table.blamed():
+            return kind(**taken, **options)
 
 
 def _retry(table: Section, base: RetryPolicy) -> RetryPolicy:

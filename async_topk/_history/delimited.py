@@ -12,6 +12,7 @@ import numpy as np
 
 from async_topk._errors import FormatError
 from async_topk._history.columns import Header, Positions, Wanted
+from async_topk._history.numbers import marks_that_fit
 from async_topk._history.rows import Chunk, Chunks, Table
 from async_topk._text import TextFile, is_fence
 
@@ -66,6 +67,27 @@ def data_rows(file: TextFile, dialect: Dialect) -> Iterator[tuple[int, list[str]
     with file.open() as text:
         block = list(islice(text, dialect.header_line, None))
     return zip(*_careful_rows(block, (), dialect.header_line, dialect, file.name)[:2], strict=True)
+
+
+def numeric_columns(file: TextFile, query: str | None, id: str | None) -> list[str]:
+    """The columns, other than the query and the id, whose first rows hold numbers."""
+    dialect = find_dialect(file, (query or "query", id or "id"))
+    labels = dialect.header.locate_present(Wanted((), query, id))
+    try:
+        with file.open() as text:
+            block = list(islice(text, dialect.header_line, dialect.header_line + _LINES_ABOVE_HEADER))
+            _, rows, _ = _careful_rows(block, text, dialect.header_line, dialect, file.name)
+    except FormatError:
+        return []
+    columns = enumerate(zip(dialect.header.cells, zip(*rows, strict=True), strict=False))
+    return [
+        name
+        for at, (name, cells) in columns
+        if name
+        and not marks_that_fit(name)
+        and at not in (labels.query, labels.id)
+        and all(map(marks_that_fit, cells))
+    ]
 
 
 def _chunks(file: TextFile, dialect: Dialect, wanted: Wanted, decimal: str | None) -> Chunks:
@@ -157,11 +179,13 @@ def _quotes_pair_up(file: TextFile, dialect: Dialect) -> bool:
     with file.open() as text:
         lines = (line for line in islice(text, dialect.header_line, None) if '"' in line)
         try:
-            for _ in dialect.reader(lines):
-                pass
+            # Two stray quotes can also pair up by chance, and so swallow the rows between them.
+            cells = chain.from_iterable(dialect.reader(lines))
+            return not any(
+                "\n" in cell and cell.count("\t") >= len(dialect.header.cells) - 1 for cell in cells
+            )
         except csv.Error:
             return False
-    return True
 
 
 def _is_filler(row: list[str], names: list[str], width: int) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 from async_topk._errors import FormatError
 from async_topk._history.columns import Header, Positions, Wanted
 from async_topk._history.rows import Chunk, Chunks, Table, rows_per_chunk
-from async_topk._text import TextFile, excerpt, is_fence, listing
+from async_topk._text import ENCODING_HINT, TextFile, excerpt, is_fence, listing, undecoded
 
 Record = dict[str, Any]
 Records = Iterator[tuple[int, Record]]
@@ -52,7 +52,8 @@ def _parsed(text: str, file: TextFile, line: int) -> Any:
         return _decode(text)
     except json.JSONDecodeError as error:
         where = f"{file.name}, line {line + error.lineno - 1}, column {error.colno}"
-        raise FormatError(f"{where}: not valid JSON ({error.msg}); each row must be one object") from None
+        advice = f"{cause}; {ENCODING_HINT}" if (cause := undecoded(text)) else "each row must be one object"
+        raise FormatError(f"{where}: not valid JSON ({error.msg}); {advice}") from None
     except RecursionError:
         raise FormatError(f"{file.name}, line {line}: the JSON is nested too deeply") from None
 

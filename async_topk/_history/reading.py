@@ -1,5 +1,6 @@
 """Tells history formats apart by their content."""
 
+import io
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -28,7 +29,7 @@ def read_history(
 ) -> History:
     """Reads past queries, one matrix each, with columns in the order of `attributes`.
 
-    source: a data frame, or the path of a CSV, TSV, JSON Lines, SVMlight, Parquet or recorded file.
+    source: a data frame, or a CSV, TSV, JSON Lines, SVMlight, Parquet or recorded file, open or by path.
     query, id: the names of those columns, if not the usual ones. With no query column, all is one query.
     columns: the column name or SVMlight feature number of each attribute that is not found by its name.
     encoding: the code page of a file that is neither UTF-8 nor UTF-16.
@@ -56,8 +57,8 @@ def read_with_gaps(
     if decimal not in (None, ".", ","):
         raise ArgumentError(f"decimal must be '.' or ',', not {decimal!r}")
     wanted = _wanted(names, query, id, {} if columns is None else columns)
-    if isinstance(source, str | os.PathLike):
-        file = TextFile(source, max_bytes=MAX_BYTES, encoding=encoding)
+    if isinstance(source, str | os.PathLike | io.IOBase):
+        file = _opened(source, encoding)
         table = _file_table(file, wanted)
         if table is None:
             return read_recorded(file, wanted, names)
@@ -66,6 +67,15 @@ def read_with_gaps(
     else:
         raise ArgumentError(f"history is read from a path or a data frame, not a {type(source).__name__}")
     return group_queries(table, read_rows(table, decimal), names)
+
+
+def _opened(source: Any, encoding: str | None) -> TextFile:
+    if isinstance(source, str | os.PathLike):
+        return TextFile(source, max_bytes=MAX_BYTES, encoding=encoding)
+    name = str(getattr(source, "name", "") or "the open file")
+    if isinstance(source, io.TextIOBase):
+        source, encoding = io.BytesIO(source.read().encode(errors="surrogateescape")), "utf-8"
+    return TextFile(source, max_bytes=MAX_BYTES, encoding=encoding, name=name)
 
 
 def _wanted(
@@ -89,8 +99,9 @@ def _file_table(file: TextFile, wanted: Wanted) -> Table | None:
     if file.head.startswith(b"PAR1\x15"):
         return parquet_table(file, wanted)
     width = len(wanted.columns)
-    # The allowance is for a header and a title.
-    check_cells(file.name, file.count_lines(stop_after=MAX_CELLS // width + 256) - 256, width)
+    # The allowance is for a header and a title. A JSON array may spread each row over many lines.
+    rows = file.count_lines(stop_after=MAX_CELLS // width + 256) - 256
+    check_cells(file.name, 0 if file.head.lstrip().startswith(b"[") else rows, width)
     if not (first := first_line(file)):
         raise FormatError(f"{file.name} is empty")
     with file.open() as text:

@@ -19,7 +19,7 @@ from async_topk._types import Floats, Ints
 
 # Small enough that a chunk's strings stay in the processor's cache.
 CELLS_PER_CHUNK = 8192
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class Chunk(NamedTuple):
@@ -159,11 +159,7 @@ def _without_totals(rows: Rows) -> Rows:
     """Drops a last row that is labelled as a total, or not at all, and holds the sums of the others."""
     last = rows.values[-1]
     labels = [column[-1] for column in (rows.queries, rows.ids) if column]
-    if (
-        len(rows.values) < 2
-        or not labels
-        or not all(not label or _TOTAL.fullmatch(label) for label in labels)
-    ):
+    if len(rows.values) < 2 or not labels or not all(not label or TOTAL.fullmatch(label) for label in labels):
         return rows
     summed = np.isclose(last, np.nansum(rows.values[:-1], axis=0), rtol=1e-3)
     if not summed.any() or not (summed | np.isnan(last)).all():

@@ -32,6 +32,8 @@ def test_version_1_opens(secrets):
     assert (price.limits.requests_per_period, quality.limits.batch_size) == (600, 32)
     assert (price.retry.attempts, ctr.retry.attempts, ctr.retry.timeout) == (4, 2, 2.5)
     assert (quality.request_cost, quality.context_keys, quality.version) == (20, (), "2026-01")
+    assert repr(price.limits.shared) == "RedisQuota('redis://127.0.0.1:6379/0', name='vendor')"
+    assert repr(config.cache).startswith(f"SQLiteCache('{VERSION_1.with_name('cells.sqlite')}', ttl=86400")
     assert config.id_type == "integer"
     assert not any(secret in repr(config) for secret in SECRETS.values())
 
@@ -119,6 +121,15 @@ async def test_a_reranker_gets_its_texts_and_secrets(load, secrets, tmp_path):
     ]
 
 
+@pytest.mark.parametrize("kind", ["Memory", "Redis"])
+def test_each_kind_of_cache(load, kind):
+    config = load(
+        f'{SMALL}[cache]\ntype = "{kind}"\nttl = 5\n[redis]\nurl = "redis://127.0.0.1:1"\nlease = 3'
+    )
+    assert repr(config.cache).startswith(f"{kind}Cache(")
+    assert "ttl=5" in repr(config.cache)
+
+
 def test_retry_options_that_toml_cannot_spell_directly(load):
     retry = load(SMALL + 'retry = { timeout = false, retry_on = ["ReplyError"] }').attributes[0].retry
     assert (retry.timeout, retry.retry_on) == (None, (ReplyError,))
@@ -176,6 +187,12 @@ MISTAKES = [
         + "".join(f'attributes.{name} = {{ weight = 1, cost = 1, source = "s" }}\n' for name in "ab"),
         "attributes.b.source: attribute 'a' already buys",
     ),
+    (SMALL + "[cache]\nttl = 5", "cache.type: this key is needed"),
+    (SMALL + '[cache]\ntype = "sqlite"', "cache.path: this key is needed"),
+    (SMALL + '[cache]\ntype = "memory"\nttl = -1', "cache.ttl: "),
+    (SMALL + '[cache]\ntype = "redis"', "cache.type: it needs a [redis] table"),
+    (SMALL + '[cache]\ntype = "redis"\n[redis]\nurl = "localhost"', "redis.url: url must look like"),
+    (SMALL + "limits.shared = true", "attributes.a.limits.shared: must be the quota's name"),
     ("version = 2\nnew_key = 1\n" + SMALL, "version: 2 is from a newer release"),
     ("", "it has no attribute"),
     ("a = " + "[" * 100_000, "nested too deeply"),

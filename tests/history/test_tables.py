@@ -184,6 +184,16 @@ def test_random_tables_read_back_whichever_way_each_block_is_parsed(read, monkey
     np.testing.assert_array_equal(past[0], [[row[2], -1 if row[3] is None else row[3]] for row in rows])
 
 
+def test_stray_quotes_in_tsv_swallow_no_rows(read):
+    past = read('note\tprice\tclick_rate\n"a\t1\t2\nb\t3\t4\n5"\t5\t6\n')
+    assert listed(past) == [[[1, 2], [3, 4], [5, 6]]]
+
+
+def test_an_open_file_can_be_read():
+    for file in (io.StringIO(CLEAN), io.BytesIO(CLEAN.encode("utf-16"))):
+        assert read_history(file, ATTRIBUTES).ids == IDS
+
+
 def test_a_pipe_can_be_read():
     outlet, inlet = os.pipe()
     os.write(inlet, CLEAN.encode())
