@@ -1,0 +1,113 @@
+"""`async-topk check`"""
+
+import asyncio
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from async_topk._attribute import Attribute, request_groups, shared_setting
+from async_topk._cli.id_files import as_id, open_input, read_ids
+from async_topk._cli.inputs import config_of, context_of
+from async_topk._cli.running import run_until_stopped
+from async_topk._cli.terminal import Exit, amount, counted, print_json, print_table, progress_bar, say
+from async_topk._client import Client
+from async_topk._config import Config
+from async_topk._deciding.exhaustive import Exhaustive
+from async_topk._errors import ArgumentError, QueryError
+from async_topk._retry_policy import RetryPolicy
+from async_topk._types import Context, Id
+
+_NO_VALUE = "the service has no value for this id; if it should, check the id, id_type and the context"
+
+
+def run(options: Namespace) -> Exit:
+    config = config_of(options)
+    id_, context = _sample_id(options, config), {**config._check_context, **context_of(options)}
+    groups = [[config.attributes[column] for column in group] for group in request_groups(config.attributes)]
+    clients = [Client(_tried_once(members)) for members in groups]
+
+    async def probe_all() -> list[list[dict[str, Any]]]:
+        async with config.client():  # Opening it checks the cache.
+            pass
+        probes = (
+            _probe(client, members, id_, context) for client, members in zip(clients, groups, strict=True)
+        )
+        return await asyncio.gather(*probes)
+
+    try:
+        with progress_bar("Probing"):
+            findings = [finding for group in run_until_stopped(probe_all()) for finding in group]
+    except KeyboardInterrupt:
+        say(f"Bill: at most {amount(sum(client.bill.cost for client in clients))}.")
+        raise
+    cost = sum(client.bill.cost for client in clients)
+    failures = sum(not finding["ok"] for finding in findings)
+    if options.json:
+        print_json({"id": id_, "ok": not failures, "cost": cost, "attributes": findings})
+    else:
+        print_table(("Attribute", ">Value", ">Latency", "Finding"), map(_row, findings))
+        state = (
+            f"{failures} of {counted(len(findings), 'attribute')} failed"
+            if failures
+            else "Every endpoint answered"
+        )
+        print(f"\n{state} for id {id_!r}. Bill: {amount(cost)}.")
+    return Exit.FAILED if failures else Exit.COMPLETE
+
+
+def _sample_id(options: Namespace, config: Config) -> Id:
+    integers = config.id_type == "integer"
+    if options.id is not None:
+        return as_id(options.id, "--id", integers)
+    if options.ids is not None:
+        for id_ in read_ids(
+            open_input(options.ids, options.encoding), column=options.id_column, integers=integers
+        ):
+            return id_
+    elif config._check_id is not None:
+        return as_id(config._check_id, "check.id", integers)
+    raise ArgumentError(
+        "check needs an id that the services know: give --id ID or a file of ids, or set check.id"
+    )
+
+
+def _tried_once(members: Sequence[Attribute]) -> list[Attribute]:
+    """A retry would hide the fault that is being looked for."""
+    once = replace(shared_setting(members, "retry") or RetryPolicy(), attempts=1, hedge_after=None)
+    return [replace(member, retry=once) for member in members]
+
+
+async def _probe(
+    client: Client, members: Sequence[Attribute], id_: Id, context: Context
+) -> list[dict[str, Any]]:
+    try:
+        async with client:
+            result = await client.top_k([id_], 1, strategy=Exhaustive(), context=context)
+    except QueryError as error:
+        return [_finding(member, False, str(error.__cause__ or error)) for member in members]
+    seconds = result.bill.attributes[members[0].name].latency
+    findings = []
+    for member in members:
+        value = result.items[0].values[member.name]
+        if result.bill.attributes[member.name].missing:
+            findings.append(_finding(member, True, _NO_VALUE, None, seconds))
+        elif member.bounds and not member.bounds[0] <= value <= member.bounds[1]:
+            outside = "outside the declared bounds [{:g}, {:g}]".format(*member.bounds)
+            findings.append(_finding(member, False, outside, value, seconds))
+        else:
+            findings.append(_finding(member, True, "", value, seconds))
+    return findings
+
+
+def _finding(
+    attribute: Attribute, ok: bool, message: str, value: float | None = None, seconds: float | None = None
+) -> dict[str, Any]:
+    return {"name": attribute.name, "ok": ok, "value": value, "seconds": seconds, "message": message}
+
+
+def _row(finding: dict[str, Any]) -> tuple[str, ...]:
+    value = "" if finding["value"] is None else f"{finding['value']:.6g}"
+    latency = "" if finding["seconds"] is None else f"{finding['seconds'] * 1000:.0f} ms"
+    state = ": ".join(filter(None, ("ok" if finding["ok"] else "FAILED", finding["message"])))
+    return finding["name"], value, latency, state

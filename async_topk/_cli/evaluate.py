@@ -1,0 +1,114 @@
+"""`async-topk evaluate`"""
+
+import os
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib.util import find_spec
+
+from async_topk._attribute import Attribute
+from async_topk._checks import real_number
+from async_topk._cli.inputs import attributes_of, check_output, history_of
+from async_topk._cli.parser import FITTED
+from async_topk._cli.strategies import DEFAULT_RECALL, fit_kind, k_for, saved_or_unfitted, settings_for
+from async_topk._cli.terminal import Exit, counted, print_json, print_table, progress_bar, say
+from async_topk._errors import ArgumentError
+from async_topk._evaluation import evaluate
+from async_topk._evaluation_report import Evaluation, Measure
+from async_topk._history import History
+
+_PLOT_FORMATS = (".png", ".svg", ".pdf")
+
+
+def run(options: Namespace) -> Exit:
+    names = list(dict.fromkeys(_as_name(given) for given in options.strategy or FITTED[:-1]))
+    kinds = [name for name in names if name in FITTED]
+    settings = settings_for(kinds, options)
+    if options.plot:
+        _check_plot(options.plot)
+    ready = {name: saved_or_unfitted(name) for name in names if name not in kinds}
+    k = k_for(options.k, list(ready.values()))
+    attributes = attributes_of(options)
+    with progress_bar("Reading history"):
+        train, test = _split(options, attributes, fitting=bool(kinds))
+
+    strategies = {}
+    for name in names:
+        if name in ready:
+            strategies[name] = ready[name]
+            continue
+        with progress_bar(f"Fitting {name}") as advance:
+            strategy = fit_kind(name, train, attributes, k, settings, advance)
+        strategies[type(strategy).__name__] = strategy
+    curves = bool(options.plot or options.curves)
+    with progress_bar("Replaying") as advance:
+        evaluation = evaluate(
+            strategies, test, attributes, k, budget=options.budget, curves=curves, progress=advance
+        )
+
+    if options.json:
+        print_json(evaluation.to_dict() | {"train_queries": len(train)})
+    else:
+        _print(evaluation, len(train), settings.get("recall", DEFAULT_RECALL) if curves else None)
+    for name, report in evaluation.items():
+        for warning in report.warnings:
+            say(f"warning: {name}: {warning}")
+    if any(os.path.exists(name) for name in ready):
+        say("note: a saved strategy looks too good on the queries that it was fitted on; give it others")
+    if options.plot:
+        evaluation.plot(options.plot)
+        say(f"Wrote {options.plot}.")
+    return Exit.COMPLETE
+
+
+def _as_name(given: str) -> str:
+    return given.lower() if given.lower() in FITTED else given
+
+
+def _check_plot(path: str) -> None:
+    if not path.lower().endswith(_PLOT_FORMATS):
+        raise ArgumentError(f"--plot must name a file that ends in one of {', '.join(_PLOT_FORMATS)}")
+    if find_spec("matplotlib") is None:
+        raise ArgumentError("--plot needs matplotlib: pip install 'async-topk[plot]'")
+    check_output(path)
+
+
+def _split(options: Namespace, attributes: Sequence[Attribute], *, fitting: bool) -> tuple[History, History]:
+    """The queries to fit on and those to replay. The later ones are replayed, as in real use."""
+    share = real_number("--test-share", options.test_share, above=0, maximum=0.99)
+    history = history_of(options.history, attributes, options)
+    if not fitting:
+        return history[:0], history
+    if options.train:
+        return history_of(options.train, attributes, options), history
+    if len(history) < 2:
+        raise ArgumentError(
+            "fitting and replaying need separate queries: give two or more, or add --train FILE"
+        )
+    tested = min(max(1, round(share * len(history))), len(history) - 1)
+    return history[:-tested], history[-tested:]
+
+
+def _print(evaluation: Evaluation, train_queries: int, recall: float | None) -> None:
+    heading = f"Top {evaluation.k} over {counted(evaluation.queries, 'query', 'queries')}"
+    heading += f", after fitting on {counted(train_queries, 'other')}" if train_queries else ""
+    heading += "" if evaluation.budget is None else f", each with a budget of {evaluation.budget:g}"
+    print(
+        f"{heading}. Means, with {evaluation.confidence:.0%} intervals:\n"
+        if evaluation.queries > 1
+        else f"{heading}:\n"
+    )
+    rows = []
+    for name, report in evaluation.items():
+        row = [name, _interval(report.cost_fraction, ".1%"), _interval(report.recall, ".3f")]
+        row += [f"{report.requests.mean:.1f}", f"{report.rounds.mean:.1f}"]
+        if recall is not None:
+            row.append("never" if (cost := report.cost_at(recall)) is None else f"{cost:.1%}")
+        rows.append(row)
+    at_recall = [] if recall is None else [f">Cost at {recall:g}"]
+    print_table(["Strategy", "Cost, of full", "Recall", ">Requests", ">Rounds", *at_recall], rows)
+
+
+def _interval(measure: Measure, form: str) -> str:
+    return f"{measure.mean:{form}}" + (
+        "" if measure.low is None else f" ({measure.low:{form}}-{measure.high:{form}})"
+    )

@@ -1,0 +1,161 @@
+"""The candidates of one query, or of several."""
+
+import json
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+from async_topk._cli.spreadsheet import from_spreadsheet
+from async_topk._errors import ArgumentError, FormatError
+from async_topk._history.columns import ID_NAMES, Wanted
+from async_topk._history.delimited import find_dialect
+from async_topk._history.keyed import content_lines, first_line, is_json
+from async_topk._history.labels import read_labels
+from async_topk._history.rows import TOTAL
+from async_topk._text import ENCODING_HINT, TextFile, excerpt, folded, is_fence, suggestion, undecoded
+from async_topk._types import Id
+
+MAX_BYTES = 256 << 20
+
+_HEADINGS = (*ID_NAMES, "ids")
+_QUERY_KEYS = ("ids", "context", "name")
+_SEPARATOR = re.compile("[,;\t]")
+
+Placed = tuple[str, Any]
+
+
+def open_input(path: str | None, encoding: str | None) -> TextFile:
+    if path not in (None, "-"):
+        return TextFile(str(path), max_bytes=MAX_BYTES, encoding=encoding)
+    if path is None and sys.stdin.isatty():
+        raise ArgumentError("name a file of ids, or pipe them in, one a line")
+    return TextFile(sys.stdin.buffer, max_bytes=MAX_BYTES, encoding=encoding, name="standard input")
+
+
+def read_ids(file: TextFile, *, column: str | None = None, integers: bool = False) -> list[Id]:
+    """One id a line, a JSON array, or the id column of a table or of JSON Lines."""
+    first = first_line(file)
+    placed: Iterable[Placed]
+    if first.startswith(("[", "{")) and (listed := _json_ids(file, first)) is not None:
+        placed = ((f"item {number}", id_) for number, id_ in enumerate(listed, 1))
+    elif column := column or _id_column(file, first):
+        cells = list(read_labels(file, Wanted((column,)), hint=ENCODING_HINT))
+        if len(cells) > 1 and not is_json(first) and TOTAL.fullmatch(cells[-1][1][0].strip()):
+            raise FormatError(
+                f"{file.name}, line {cells[-1][0]}: this looks like a row of totals; "
+                "remove it, or move it up if it is a candidate"
+            )
+        placed = ((f"line {line}", from_spreadsheet(row[0].strip())) for line, row in cells)
+    else:
+        placed = _listed_ids(file)
+    return _checked(placed, file.name, integers)
+
+
+def read_queries(file: TextFile, *, integers: bool = False) -> list[dict[str, Any]]:
+    """JSON Lines of `{"ids": [...], "context": {...}, "name": ...}`, all checked before any is run."""
+    queries: list[dict[str, Any]] = []
+    with file.open() as text:
+        for number, line in content_lines(text):
+            where = f"{file.name}, line {number}"
+            if cause := undecoded(line):
+                raise FormatError(f"{where}: {cause}; {ENCODING_HINT}")
+            query = _json_or_none(line)
+            query = {"ids": query} if isinstance(query, list) else query
+            for key in query.keys() - set(_QUERY_KEYS) if isinstance(query, dict) else ():
+                raise FormatError(f"{where}: unknown key {key!r}; {suggestion(key, _QUERY_KEYS)}")
+            if not isinstance(query, dict) or not isinstance(query.get("ids"), list):
+                raise FormatError(
+                    f'{where}: expected one query as JSON, like {{"ids": ["a", "b"], "context": {{}}}}'
+                )
+            if not isinstance(context := query.get("context") or {}, dict):
+                raise FormatError(f"{where}: the context must be a JSON object")
+            placed = ((f"item {at}", id_) for at, id_ in enumerate(query["ids"], 1))
+            name = str(query.get("name", len(queries) + 1))
+            queries.append({"name": name, "ids": _checked(placed, where, integers), "context": context})
+    if not queries:
+        raise FormatError(f"{file.name} holds no query")
+    return queries
+
+
+def as_id(given: object, where: str, integers: bool) -> Id:
+    if isinstance(given, bool) or not isinstance(given, str | int) or given == "":
+        raise FormatError(f"{where}: an id must be text or a whole number, not {excerpt(given)}")
+    if isinstance(given, int):
+        return given
+    if cause := undecoded(given):
+        raise FormatError(f"{where}: {cause}; {ENCODING_HINT}")
+    if integers and not re.fullmatch(r"-?[0-9]{1,100}", given):
+        raise FormatError(f'{where}: {excerpt(given)} is not a whole number, though id_type is "integer"')
+    return int(given) if integers else given
+
+
+def _checked(placed: Iterable[Placed], name: str, integers: bool) -> list[Id]:
+    places: dict[Id, str] = {}
+    for place, given in placed:
+        id_ = as_id(given, f"{name}, {place}", integers)
+        if id_ in places:
+            raise FormatError(f"{name}, {place}: id {excerpt(id_)} is repeated from {places[id_]}")
+        places[id_] = place
+    return list(places)
+
+
+def _json_or_none(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _json_ids(file: TextFile, first: str) -> list[Any] | None:
+    """The ids of a JSON array, or of an object such as `query --format json` prints."""
+    with file.open() as text:
+        whole = _json_or_none("\n".join(line for _, line in content_lines(text)))
+    if isinstance(one := _json_or_none(first), dict) and "ids" in one and (whole is None or "context" in one):
+        raise FormatError(f"{file.name} holds whole queries; give it as --queries")
+    listed = whole.get("ids") if isinstance(whole, dict) else whole
+    if isinstance(listed, list) and not any(isinstance(item, dict) for item in listed[:1]):
+        return listed
+    if whole is None and re.match(r"""\[\s*(["']|\d+\s*,|$)""", first):
+        raise FormatError(f"{file.name} starts as a JSON array, but is not valid JSON")
+    return None
+
+
+def _id_column(file: TextFile, first: str) -> str | None:
+    if is_json(first):
+        keys = {folded(key) for key in re.findall(r'"([^"]*)"\s*:', file.read()[: 1 << 16])}
+        return next((name for name in ID_NAMES if folded(name) in keys), "id")
+    with file.open() as text:
+        top = [line.strip() for line in islice(text, 10)]
+    for name in _HEADINGS:
+        dialect = find_dialect(file, (name,))
+        above = top[: dialect.header_line - 1]
+        if not dialect.header.count([name]) or dialect.separator == " " or dialect.header_line > len(top):
+            continue
+        # Further down a plain list, `ID` is an id. A heading comes first, or under a title and a gap.
+        if len(dialect.header.cells) > 1 or not above or (len(above) < 4 and _is_blank(above[-1])):
+            return name
+    return None
+
+
+def _is_blank(line: str) -> bool:
+    # `#python` may well be an id, so a comment needs its space.
+    return not line.strip(",;\t\x1a") or line.startswith("# ") or is_fence(line)
+
+
+def _listed_ids(file: TextFile) -> Iterator[Placed]:
+    with file.open() as text:
+        lines = [(number, raw.strip().lstrip("\ufeff")) for number, raw in enumerate(text, 1)]
+    lines = [(number, line) for number, line in lines if not _is_blank(line)]
+    if all(line.endswith((",", ";")) for _, line in lines[: max(1, len(lines) - 1)]):
+        lines = [(number, line.rstrip(",;").rstrip()) for number, line in lines]
+    for number, line in lines:
+        if quoted := re.fullmatch(r'"((?:[^"]|"")*)"', line):
+            line = quoted[1].replace('""', '"')
+        elif _SEPARATOR.search(line) and all(_SEPARATOR.search(other) for _, other in lines[:20]):
+            raise FormatError(
+                f"{file.name}, line {number}: {excerpt(line)} looks like several cells; put one id on each "
+                "line, name the column with --id-column, or put quotes round an id that is really written so"
+            )
+        yield f"line {number}", from_spreadsheet(line)
