@@ -1,88 +1,155 @@
-"""Measures every knob on queries that the plan has not seen, and picks one for a recall."""
+"""Measures every setting of the knob on queries that the plan has not seen, and picks one."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from async_topk._deciding.adaptive.cut import standings, survivors
-from async_topk._deciding.adaptive.plan import Plan, learn_plan
+from async_topk._deciding.adaptive.margins import LOSSES
+from async_topk._deciding.adaptive.plan import Goal, Plan, learn_plan
 from async_topk._deciding.layout import Layout
-from async_topk._types import Floats
+from async_topk._types import Bools, Floats, Ints
 
 _FOLDS = 5
+_MOST_QUERIES = 2000
+_MOST_ROWS = 5_000_000
+_MOST_CELLS = 50_000_000
 # With too few queries for a promise, aim for this share of the loss that the target allows.
-_CAUTION = 0.6
+_CAUTION = 0.7
+# The plan's own account of its loss counts as at most this many held-out winners.
+_OWN_ACCOUNT = 100
+_STAKES = np.array([0.3, 0.6, 0.9, 1.0])
 
 
 class Trials(NamedTuple):
-    """One row per held-out query and one column per knob. Costs are fractions of reading everything."""
+    """One row per query and one column per knob. Costs are fractions of reading everything."""
 
     recalls: Floats
     costs: Floats
 
 
+class Calibration(NamedTuple):
+    """`recalls` and `costs` are the means expected at each knob."""
+
+    knob: int
+    promised: bool
+    recalls: tuple[float, ...]
+    costs: tuple[float, ...]
+
+
+def bounded_sample(matrices: Sequence[Floats]) -> list[Floats]:
+    """Whole queries in a fixed random order, as many as can be fitted on in bounded time."""
+    rng = np.random.default_rng(0)
+    shuffled = [matrices[number] for number in rng.permutation(len(matrices))[:_MOST_QUERIES]]
+    room = min(_MOST_ROWS, _MOST_CELLS // matrices[0].shape[1])
+    # Stopping by the mean size, not by a running total, does not favour small queries.
+    count = int(room / np.mean([len(matrix) for matrix in shuffled]))
+    return shuffled[:count] or [rng.choice(shuffled[0], min(room, len(shuffled[0])), replace=False)]
+
+
+def calibrate(
+    matrices: Sequence[Floats], layout: Layout, goal: Goal, report: Callable[[float], object]
+) -> Calibration:
+    recalls, costs = _cross_validate(matrices, layout, goal, report)
+    losses = 1 - recalls.mean(axis=0)
+    passes = _proves(recalls, goal) if len(matrices) > 1 else None
+    promised = passes is not None
+    if passes is None:
+        # A few held-out winners say little, so the loss that the plan expects of itself counts too, as
+        # far as it had rows enough not to be fooled by them.
+        own = min(_OWN_ACCOUNT, sum(map(len, matrices)) / layout.width)
+        winners = len(matrices) * goal.k
+        losses = (winners * losses + own * np.append(LOSSES, 0)) / (winners + own)
+        doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + own))
+        passes = np.maximum(losses / _CAUTION, losses + doubt) <= 1 - goal.recall
+    failing = np.flatnonzero(~passes[:-1])
+    knob = int(failing[-1]) + 1 if len(failing) else 0
+    return Calibration(
+        knob,
+        promised or knob == len(LOSSES),
+        tuple((1 - losses).tolist()),
+        tuple(costs.mean(axis=0).tolist()),
+    )
+
+
+def queries_needed(goal: Goal) -> int:
+    """The fewest queries that a promise can rest on. Under it, even the reserve for luck would be dear."""
+    needed = math.ceil(2 / (1 - goal.recall) - 1 - 1e-9)
+    if goal.confidence is not None:
+        while (
+            needed <= _MOST_QUERIES and not _wins_bet(np.ones((needed, 1)), goal.recall, goal.confidence)[0]
+        ):
+            needed += 1
+    return max(needed, 2)
+
+
+def _proves(recalls: Floats, goal: Goal) -> Bools | None:
+    """Which knobs are shown to meet the goal. None if there are too few queries to show it."""
+    if goal.recall == 1 or len(recalls) < queries_needed(goal):
+        return None
+    # Conformal risk control: the target must hold even with one more query that finds nothing.
+    passes: Bools = recalls.sum(axis=0) / (len(recalls) + 1) >= goal.recall - 1e-12
+    return passes if goal.confidence is None else passes & _wins_bet(recalls, goal.recall, goal.confidence)
+
+
+def _wins_bet(recalls: Floats, target: float, confidence: float) -> Bools:
+    """Bets on each query that its recall beats the target.
+
+    Were mean recall under the target, the expected wealth would be under 1, and by Markov's inequality it
+    would reach 1 / (1 - confidence) with a chance of at most 1 - confidence.
+    """
+    returns = 1 + _STAKES[:, None, None] * (recalls / target - 1)
+    log_wealth = np.log(np.maximum(returns, 1e-300)).sum(axis=1)
+    won: Bools = np.logaddexp.reduce(log_wealth) - math.log(len(_STAKES)) >= -math.log1p(-confidence)
+    return won
+
+
+def _cross_validate(
+    matrices: Sequence[Floats], layout: Layout, goal: Goal, report: Callable[[float], object]
+) -> Trials:
+    if len(matrices) == 1 and len(matrices[0]) > 1:
+        # Two random halves of the one query stand in for two queries.
+        matrices = np.array_split(np.random.default_rng(0).permutation(matrices[0]), 2)
+        goal = replace(goal, k=(goal.k + 1) // 2)
+    folds = min(_FOLDS, len(matrices))
+    trials = []
+    for fold in range(folds):
+        seen = [matrix for number, matrix in enumerate(matrices) if number % folds != fold]
+        plan = learn_plan(seen or matrices, layout, goal)
+        trials.append(try_plan(plan, matrices[fold::folds], layout, goal.k))
+        report((fold + 1) / (folds + 1))
+    return Trials(*(np.concatenate(part) for part in zip(*trials, strict=True)))
+
+
 def try_plan(plan: Plan, matrices: Sequence[Floats], layout: Layout, k: int) -> Trials:
-    """What the search finds and pays at each knob when no row runs ahead."""
+    """What the search's main wave finds and pays at each knob."""
     routes = [plan.cuts(knob) for knob in range(len(plan.margins))]
     columns, depths = plan.schedule
-    recalls = np.ones((len(matrices), len(routes)))
-    costs = np.zeros_like(recalls)
+    recalls, costs = np.ones((2, len(matrices), len(routes)))
     for query, matrix in enumerate(matrices):
-        everyone = np.arange(len(matrix))
         scores = layout.scores(matrix)
         wins = scores >= np.sort(scores)[-min(k, len(scores))]
-        predictions = [plan.predictor.predict(checkpoint, matrix) for checkpoint in range(len(depths))]
+        predictions = {checkpoint: plan.predictor.predict(checkpoint, matrix) for checkpoint in routes[0]}
         readers = np.full((len(routes), len(columns)), len(matrix))
         for knob, cuts in enumerate(routes if len(matrix) > k else []):
-            rows = everyone
-            for checkpoint, margin, fill in cuts:
+            rows = np.arange(len(matrix))
+            for checkpoint, (margin, fill) in cuts.items():
                 means, spreads = predictions[checkpoint]
                 rows = rows[survivors(standings(means[rows], spreads[rows], k), margin, k, fill)]
                 readers[knob, depths[checkpoint] :] = len(rows)
                 if len(rows) == k:
                     break
             recalls[query, knob] = min(np.count_nonzero(wins[rows]) / k, 1)
-        costs[query] = _price(layout, columns, readers) / (layout.full_cost(len(matrix)) or 1)
+        costs[query] = _prices(layout, list(columns), readers) / (layout.full_cost(len(matrix)) or 1)
     return Trials(recalls, costs)
 
 
-def _price(layout: Layout, columns: Sequence[int], readers: np.ndarray) -> Floats:
-    scheduled = list(columns)
-    pays = [layout.group_of[column][0] == column for column in scheduled]
-    requests = -(-readers // layout.batch_sizes[scheduled])
-    prices: Floats = (
-        readers * layout.probe_costs[scheduled] + requests * layout.request_costs[scheduled]
-    ) @ np.array(pays, float)
+def _prices(layout: Layout, columns: list[int], readers: Ints) -> Floats:
+    requests = -(-readers // layout.batch_sizes[columns])
+    each = readers * layout.probe_costs[columns] + requests * layout.request_costs[columns]
+    prices: Floats = each[:, [layout.group_of[column][0] == column for column in columns]].sum(axis=1)
     return prices
-
-
-def cross_validate(
-    matrices: Sequence[Floats],
-    layout: Layout,
-    k: int,
-    max_rounds: int | None,
-    report: Callable[[float], None],
-) -> Trials:
-    if len(matrices) < 2:
-        return try_plan(learn_plan(matrices, layout, k, max_rounds), matrices, layout, k)
-    folds = min(_FOLDS, len(matrices))
-    results = []
-    for fold in range(folds):
-        seen = [matrix for number, matrix in enumerate(matrices) if number % folds != fold]
-        results.append(try_plan(learn_plan(seen, layout, k, max_rounds), matrices[fold::folds], layout, k))
-        report((fold + 1) / (folds + 1))
-    return Trials(*(np.concatenate(part) for part in zip(*results, strict=True)))
-
-
-def choose_knob(recalls: Floats, target: float, confidence: float | None) -> tuple[int, bool]:
-    """The thriftiest knob that passes along with all more careful ones, and whether that is a promise."""
-    queries, allowed = len(recalls), 1 - target
-    losses = 1 - recalls.mean(axis=0)
-    promised = (queries + 1) * allowed >= 2 - 1e-9
-    if promised:
-        passes = (queries * losses + 1) / (queries + 1) <= allowed + 1e-12
-    else:
-        passes = losses <= _CAUTION * allowed
-    failing = np.flatnonzero(~passes[:-1])
-    return (int(failing[-1]) + 1 if len(failing) else 0), promised

@@ -3,97 +3,86 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from functools import cached_property
 
 import numpy as np
 
-from async_topk._deciding.adaptive.margins import KNOBS, Checkpoint, learn_margins
+from async_topk._deciding.adaptive.margins import LOSSES, learn_margins
+from async_topk._deciding.adaptive.moves import Checkpoint
 from async_topk._deciding.adaptive.predictor import Predictor, learn_predictor
 from async_topk._deciding.adaptive.queries import Queries
 from async_topk._deciding.adaptive.schedule import Schedule, learn_schedule, row_prices
 from async_topk._deciding.layout import Layout
 from async_topk._types import Floats
 
+_CAPTURE_STEPS = 48
+# A request is filled when all the ids it can hold cost at most this share of the request itself.
+_NEARLY_FREE = 0.25
 
-class Cut(NamedTuple):
-    """A checkpoint where rows are dropped. Survivors are rounded up to a multiple of `fill`."""
 
-    checkpoint: int
-    margin: float
-    fill: int
+@dataclass(frozen=True)
+class Goal:
+    k: int
+    recall: float
+    confidence: float | None
+    max_rounds: int | None
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`margins` has a row per knob, from thrifty to reading everything, and a column per checkpoint.
+    """The checkpoint after the last, `end`, is the point where every attribute is read.
 
-    `fills` holds, per scheduled column, the batch size at which requests were worth filling, or 1.
+    margins: a row per knob, from thrifty to reading everything, and a column per checkpoint. Infinite
+        where no cut is made.
+    fills: per scheduled column, what `worthwhile_fills` gave at fitting.
+    captures: per checkpoint, the share of winners among the best rows, at counts from k to all in equal
+        ratios. Tight budgets are planned with it.
     """
 
     schedule: Schedule
     predictor: Predictor
     margins: Floats
     fills: tuple[int, ...]
+    captures: Floats
 
-    def cuts(self, knob: int) -> list[Cut]:
+    @cached_property
+    def end(self) -> int:
+        return len(self.schedule.depths)
+
+    def depth(self, checkpoint: int) -> int:
+        """How many scheduled columns are read by a checkpoint. The start is checkpoint -1."""
+        return (*self.schedule.depths, len(self.schedule.columns), 0)[checkpoint]
+
+    def cuts(self, knob: int) -> dict[int, tuple[float, int]]:
+        """For each checkpoint that cuts, in order: its margin and the multiple that survivors round up to."""
         margins = self.margins[knob].tolist()
-        checkpoints = [checkpoint for checkpoint, margin in enumerate(margins) if margin < math.inf]
-        depths = [self.schedule.depths[checkpoint] for checkpoint in checkpoints] + [len(self.fills)]
-        return [
-            Cut(checkpoint, margins[checkpoint], min(self.fills[depths[place] : depths[place + 1]]))
-            for place, checkpoint in enumerate(checkpoints)
-        ]
-
-    def to_json(self) -> dict[str, Any]:
-        predictor = self.predictor
+        route = [checkpoint for checkpoint, margin in enumerate(margins) if margin < math.inf]
         return {
-            "schedule": list(self.schedule.columns),
-            "depths": list(self.schedule.depths),
-            "fills": list(self.fills),
-            "margins": [
-                [None if math.isinf(margin) else margin for margin in row] for row in self.margins.tolist()
-            ],
-            "feature_columns": predictor.columns.tolist(),
-            "knots": predictor.knots.tolist(),
-            "slopes": [slopes.tolist() for slopes in predictor.slopes],
-            "intercepts": predictor.intercepts.tolist(),
-            "floors": predictor.floors.tolist(),
-            "typical_values": predictor.typical_values.tolist(),
+            start: (margins[start], min(self.fills[self.depth(start) : self.depth(stop)]))
+            for start, stop in zip(route, [*route[1:], self.end], strict=False)
         }
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Self:
-        predictor = Predictor(
-            np.array(saved["feature_columns"], np.intp),
-            np.array(saved["knots"], float),
-            tuple(np.array(slopes, float) for slopes in saved["slopes"]),
-            np.array(saved["intercepts"], float).reshape(-1, 2),
-            np.array(saved["floors"], float),
-            np.array(saved["typical_values"], float),
-        )
-        margins = np.array(saved["margins"], float)
-        margins[np.isnan(margins)] = np.inf
-        return cls(
-            Schedule(tuple(saved["schedule"]), tuple(saved["depths"])),
-            predictor,
-            margins,
-            tuple(saved["fills"]),
-        )
 
 
 def worthwhile_fills(layout: Layout, columns: Sequence[int]) -> tuple[int, ...]:
-    """The batch size of each column whose request costs more than all the ids it can hold, else 1."""
-    sizes = layout.batch_sizes
-    fills = np.where(
-        (layout.request_costs >= 4 * sizes * layout.probe_costs) & (layout.request_costs > 0), sizes, 1
-    )
-    return tuple(fills[list(columns)].tolist())
+    """The batch size of each column that is priced by the request, and 1 for the others."""
+    sizes, per_request = layout.batch_sizes, layout.request_costs
+    worthwhile = (per_request > 0) & (sizes * layout.probe_costs <= _NEARLY_FREE * per_request)
+    return tuple(np.where(worthwhile, sizes, 1)[list(columns)].tolist())
 
 
-def learn_plan(matrices: Sequence[Floats], layout: Layout, k: int, max_rounds: int | None) -> Plan:
-    queries = Queries(matrices, layout.weights, k)
+def learn_plan(matrices: Sequence[Floats], layout: Layout, goal: Goal) -> Plan:
+    """Only queries with losers teach anything. With none, the plan reads everything."""
+    contested = [matrix for matrix in matrices if len(matrix) > goal.k]
+    queries = Queries(contested or matrices, layout.weights, goal.k)
     schedule = learn_schedule(queries, layout)
+    if not contested:
+        schedule = schedule._replace(depths=())
     predictor = learn_predictor(queries, schedule)
+    fills = worthwhile_fills(layout, schedule.columns)
+    margins = np.full((len(LOSSES) + 1, len(schedule.depths)), np.inf)
+    if not schedule.depths:
+        return Plan(schedule, predictor, margins, fills, np.ones((0, _CAPTURE_STEPS)))
+
     spent = np.cumsum(row_prices(layout)[list(schedule.columns)])
     checkpoints = []
     for checkpoint, depth in enumerate(schedule.depths):
@@ -101,7 +90,25 @@ def learn_plan(matrices: Sequence[Floats], layout: Layout, k: int, max_rounds: i
         checkpoints.append(
             Checkpoint(queries.standings(means, spreads), spreads, spent[depth - 1] / spent[-1])
         )
-    gaps = queries.standings(queries.scores, np.ones(len(queries.scores)))
-    margins = np.full((len(KNOBS) + 1, len(checkpoints)), np.inf)
-    margins[:-1] = learn_margins(checkpoints, gaps, len(queries.sizes), k, max_rounds)
-    return Plan(schedule, predictor, margins, worthwhile_fills(layout, schedule.columns))
+    margins[:-1] = learn_margins(
+        checkpoints,
+        queries.standings(queries.scores, np.ones(len(queries.scores))),
+        goal.k * len(queries.sizes),
+        recall=goal.recall,
+        max_rounds=goal.max_rounds,
+        # A request can be filled only in a stage that holds nothing priced by the id.
+        favoured=[place for place, depth in enumerate(schedule.depths) if fills[depth - 1] != fills[depth]],
+    )
+    return Plan(schedule, predictor, margins, fills, _captures(queries, checkpoints))
+
+
+def _captures(queries: Queries, checkpoints: Sequence[Checkpoint]) -> Floats:
+    wins = queries.ranks(queries.scores) < queries.k
+    spans = np.log(np.repeat(queries.sizes, queries.sizes)[wins] / queries.k)
+    steps = np.linspace(0, 1, _CAPTURE_STEPS)
+    captures = []
+    for checkpoint in checkpoints:
+        places = np.sort(np.log((queries.ranks(checkpoint.standings)[wins] + 1) / queries.k) / spans)
+        # One imagined winner, anywhere in the list, keeps every further row worth something.
+        captures.append((np.searchsorted(places, steps + 1e-9) + (1 + steps) / 2) / (len(places) + 1))
+    return np.array(captures)

@@ -41,8 +41,8 @@ class Predictor:
 
 
 def learn_predictor(queries: Queries, schedule: Schedule) -> Predictor:
-    columns, knots, widths = _features(queries.values, schedule)
-    features = np.maximum(queries.values[:, columns], knots)
+    columns, knots, widths = _features(queries.tamed, schedule)
+    features = np.maximum(queries.tamed[:, columns], knots)
     centres = features.mean(axis=0)
     features -= centres
     scales = np.abs(features).max(axis=0)
@@ -53,7 +53,9 @@ def learn_predictor(queries: Queries, schedule: Schedule) -> Predictor:
     within_gram, gram = within.T @ within, features.T @ features
     straight = knots == STRAIGHT
     known_slopes = np.where(straight, queries.weights[columns], 0)
-    scores = queries.centred(queries.scores)
+    typical_values = queries.tamed.mean(axis=0)
+    typical_score = typical_values @ queries.weights
+    scores = queries.centred(queries.tamed @ queries.weights)
     unit = float(np.abs(scores).mean()) or 1.0
 
     slopes, intercepts, floors = [], [], []
@@ -69,7 +71,7 @@ def learn_predictor(queries: Queries, schedule: Schedule) -> Predictor:
         slope = np.array([guess, widening]) * unit / scales[used]
         slope[0] += known_slopes[used]
         slopes.append(slope)
-        intercepts.append([queries.scores.mean(), typical_error * unit] - slope @ centres[used])
+        intercepts.append([typical_score, typical_error * unit] - slope @ centres[used])
         floors.append(_LEAST_SPREAD * typical_error * unit)
     return Predictor(
         columns,
@@ -77,7 +79,7 @@ def learn_predictor(queries: Queries, schedule: Schedule) -> Predictor:
         tuple(slopes),
         np.reshape(intercepts, (-1, 2)),
         np.array(floors),
-        queries.values.mean(axis=0),
+        typical_values,
     )
 
 

@@ -6,11 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from async_topk._deciding.adaptive.cut import standings
-from async_topk._types import Floats
+from async_topk._types import Floats, Ints
 
 _MOST_ROWS = 60_000
 _MOST_CELLS = 3_000_000
 _FEWEST_QUERIES = 12
+_WILD_SHARE = 0.002
 
 
 class Queries:
@@ -32,7 +33,8 @@ class Queries:
         self.scores: Floats = self.values @ weights
         self.sizes = np.array([len(matrix) for matrix in taken])
         self._edges = np.concatenate([[0], np.cumsum(self.sizes)])
-        self.parts = [slice(start, stop) for start, stop in pairwise(self._edges.tolist())]
+        self._parts = [slice(start, stop) for start, stop in pairwise(self._edges.tolist())]
+        self.tamed = _tamed(self.values)
 
     def centred(self, columns: Floats) -> Floats:
         """`columns` less each query's own mean."""
@@ -41,4 +43,20 @@ class Queries:
         return centred
 
     def standings(self, means: Floats, spreads: Floats) -> Floats:
-        return np.concatenate([standings(means[part], spreads[part], self.k) for part in self.parts])
+        return np.concatenate([standings(means[part], spreads[part], self.k) for part in self._parts])
+
+    def ranks(self, merits: Floats) -> Ints:
+        """Each row's place within its query, from 0 for the highest merit."""
+        ranks = np.empty(len(merits), np.intp)
+        for part in self._parts:
+            ranks[part.start + np.argsort(-merits[part], kind="stable")] = np.arange(part.stop - part.start)
+        return ranks
+
+
+def _tamed(values: Floats) -> Floats:
+    """Pulls in each column's wildest values, which would otherwise decide a least-squares fit alone."""
+    low, high = np.quantile(values, [_WILD_SHARE, 1 - _WILD_SHARE], axis=0, method="nearest")
+    # A column that is nearly always the same has nothing to go by but its rare values.
+    reach = np.where(high > low, (high - low) / 2, np.inf)
+    tamed: Floats = np.clip(values, low - reach, high + reach)
+    return tamed

@@ -11,6 +11,8 @@ from async_topk._types import Floats
 _MOST_CHECKPOINTS = 16
 # An attribute of zero weight is read only as a hint, if it explains this share of what is unknown.
 _WORTH_A_HINT = 0.02
+# What tells the best rows apart matters more than what tells the rest apart.
+_LOSER_EMPHASIS = 0.1
 _NOISE = 1e-6
 
 
@@ -31,16 +33,17 @@ def row_prices(layout: Layout) -> Floats:
 
 def learn_schedule(queries: Queries, layout: Layout) -> Schedule:
     """Takes next the request that explains most of the score's unknown variance for its price."""
-    values = queries.centred(queries.values)
+    values = queries.centred(queries.tamed)
     scales = np.abs(values).max(axis=0)
-    scales[scales <= 1e-12 * np.abs(queries.values).max(axis=0)] = np.inf
+    scales[scales <= 1e-12 * np.abs(queries.tamed).max(axis=0)] = np.inf
     values /= scales
     weights = layout.weights * np.where(np.isfinite(scales), scales, 0)
     weights /= np.abs(weights).max() or 1
-    covariance = values.T @ values / len(values)
+    emphasis = _LOSER_EMPHASIS + (queries.ranks(queries.scores) < 3 * queries.k)
+    covariance = (values.T * emphasis) @ values / emphasis.sum()
     covariance += np.diag(_NOISE * np.diag(covariance) + 1e-18)
     prices = row_prices(layout)
-    chance_gain = 8 / len(values)
+    chance_gain = 12 * float(emphasis @ emphasis / emphasis.sum() ** 2)
 
     left = list(layout.groups)
     taken: list[tuple[int, ...]] = []

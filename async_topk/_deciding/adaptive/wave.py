@@ -1,0 +1,88 @@
+"""A set of rows on its way from one checkpoint to another."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from async_topk._deciding.adaptive.predictor import Predictor
+from async_topk._deciding.search import FAILED, UNREAD, Batch, Search
+from async_topk._types import Bools, Floats, Ints
+
+ROWS_AT_ONCE = 1 << 15
+
+
+class Wave:
+    """`rows`, in order, compete for k places at checkpoint `stop` once they have read `columns`.
+
+    `queue` holds them in the order to ask, with any rows that ride along in spare room of their requests.
+    """
+
+    def __init__(
+        self, search: Search, rows: Ints, queue: Ints, k: int, columns: Sequence[int], stop: int
+    ) -> None:
+        self.rows, self.queue, self.k, self.columns, self.stop = rows, queue, k, columns, stop
+        self.holds: Bools = np.zeros(search.rows, np.bool_)
+        self.holds[queue] = True
+        self.lacking = 0
+        self._state, self._values = search.state, search.values
+        self._queues: dict[int, deque[Ints]] = {}
+        for column in columns:
+            states = search.state[:, column][queue]
+            if not states.any():
+                self.lacking += len(queue)
+                self._queues[column] = deque([queue])
+            else:
+                self.lacking += int(np.count_nonzero(states < FAILED))
+                self._queues[column] = deque([queue[states == UNREAD]])
+        # Rows may first run ahead when this few cells are lacking.
+        self.next_look = min(self.lacking // 2, ROWS_AT_ONCE)
+        self._predictions: list[tuple[Floats, Floats]] = []
+
+    def take(self, room: Ints) -> Batch | None:
+        for column, parts in self._queues.items():
+            while parts and (most := room[column]):
+                rows = parts.popleft()
+                if len(rows) > most:
+                    parts.appendleft(rows[most:])
+                    rows = rows[:most]
+                # The request for another column may have brought these cells along.
+                rows = rows[self._state[rows, column] == UNREAD]
+                if len(rows):
+                    return Batch(column, rows)
+        return None
+
+    def put_back(self, column: int, rows: Ints) -> None:
+        if column in self._queues:
+            self._queues[column].appendleft(rows[self.holds[rows]])
+
+    def count_in(self, column: int, rows: Ints) -> None:
+        if column in self._queues:
+            self.lacking -= int(np.count_nonzero(self.holds[rows]))
+
+    def answered(self, rows: Ints) -> Bools:
+        answered = np.ones(len(rows), np.bool_)
+        for column in self.columns:
+            answered &= self._state[:, column][rows] >= FAILED
+        return answered
+
+    def predict_early(self, predictor: Predictor) -> None:
+        """Does a large wave's predictions a part at a time as replies come, so that no call takes long."""
+        start = len(self._predictions) * ROWS_AT_ONCE
+        if (start + 2 * ROWS_AT_ONCE) * len(self.columns) > len(self.queue) * len(
+            self.columns
+        ) - self.lacking:
+            return
+        rows = self.rows[start : start + ROWS_AT_ONCE]
+        if len(rows) and self.answered(rows[::512]).all() and self.answered(rows).all():
+            self._predictions.append(predictor.predict(self.stop, self._values[rows]))
+
+    def predictions(self, predictor: Predictor) -> tuple[Floats, Floats]:
+        """The mean and spread of each of `rows`, which mean nothing for a row that is not answered."""
+        parts = self._predictions + [
+            predictor.predict(self.stop, self._values[self.rows[start : start + ROWS_AT_ONCE]])
+            for start in range(len(self._predictions) * ROWS_AT_ONCE, len(self.rows), ROWS_AT_ONCE)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
