@@ -10,7 +10,7 @@ import numpy as np
 from async_topk._checks import real_number, whole_number
 from async_topk._deciding.cascade_search import CascadeSearch, Ranker, Split
 from async_topk._deciding.layout import Layout
-from async_topk._deciding.search import Search, best_rows
+from async_topk._deciding.search import Search
 from async_topk._deciding.strategy import Strategy
 
 
@@ -35,14 +35,14 @@ class Sample(Strategy):
         wanted = max(k, round(self.fraction * rows))
         _, count = split.within(budget, wanted, wanted)
         # NumPy keeps a bit generator's stream the same across releases, but not `Generator.choice`'s.
-        lots = np.random.PCG64(self.seed).random_raw(rows).astype(np.float64)
+        lots = np.random.PCG64(self.seed).random_raw(rows)
         return CascadeSearch(
             split,
             rows,
             k,
             budget,
             ranker=Ranker([], np.empty(0)),
-            screened=best_rows(lots, wanted),
+            screened=np.sort(np.argpartition(lots, -max(count, 1))[rows - count :]),
             completed=count,
             cut_short=count < wanted,
         )
