@@ -6,6 +6,7 @@
 import hashlib
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,10 @@ from async_topk._deciding.layout import Layout
 from tests.deciding.driving import drive
 
 FOLDER = Path(__file__).parent / "v1"
+# Decisions are recorded with one probe in flight, so that better batching does not count as a change.
+ONE_AT_A_TIME = Limits(batch_size=1, concurrency=1)
 ATTRIBUTES = [
-    Attribute(name, weight, cost, bounds=(0, 2), limits=Limits(batch_size=8, concurrency=2))
+    Attribute(name, weight, cost, bounds=(0, 2))
     for name, weight, cost in [("text", 1.0, 1), ("age", -0.4, 2), ("größe", 0.1, 3), ("model", 1.5, 12)]
 ]
 
@@ -41,20 +44,11 @@ RECIPES = {
 }
 
 
-class _OldestFirst:
-    """Stands in for a random generator, so that replies come in the order of their requests."""
-
-    def integers(self, count):
-        return 0
-
-    def random(self):
-        return 1.0
-
-
 def decisions(strategy):
+    layout = Layout(replace(attribute, limits=ONE_AT_A_TIME) for attribute in ATTRIBUTES)
     made = []
     for matrix in queries(3, 1):
-        search, probes, cost = drive(strategy, Layout(ATTRIBUTES), matrix, 3, _OldestFirst())
+        search, probes, cost = drive(strategy, layout, matrix, 3, np.random.default_rng(0))
         cells = sorted((int(row), int(column)) for row, column in probes)
         digest = hashlib.sha256(json.dumps(cells).encode()).hexdigest()[:16]
         made.append({"winners": search.winners().tolist(), "cost": cost, "cells": digest})
