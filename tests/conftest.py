@@ -1,6 +1,10 @@
+import asyncio
 import random
 
 import pytest
+
+# Otherwise looptime opens a loop in each synchronous test and never closes it.
+asyncio.set_event_loop(None)
 
 
 @pytest.fixture(autouse=True)
