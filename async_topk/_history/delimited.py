@@ -1,6 +1,7 @@
 """CSV, TSV and their relatives."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -21,6 +22,7 @@ _LINES_ABOVE_HEADER = 200
 _LONGEST_CELL = 1 << 26
 _CHARACTERS_PER_BLOCK = 1 << 17
 _GAP = "+nan"
+_SWAPPED_MARKS = str.maketrans(".,", ",.")
 
 
 class Dialect(NamedTuple):
@@ -95,7 +97,8 @@ def _chunks(file: TextFile, dialect: Dialect, wanted: Wanted, decimal: str | Non
     with file.open() as text:
         done = len(list(islice(text, dialect.header_line)))
         while block := text.readlines(_CHARACTERS_PER_BLOCK):
-            chunk = _plain_chunk(block, done, dialect, positions) if decimal != "," else None
+            read = _comma_chunk if decimal == "," else _plain_chunk
+            chunk = read(block, done, dialect, positions)
             # While the decimal mark is being looked for, cells that may show it must stay text.
             if chunk and (decimal or (dialect.separator != ";" and _all_whole(chunk))):
                 done += len(block)
@@ -110,6 +113,22 @@ def _chunks(file: TextFile, dialect: Dialect, wanted: Wanted, decimal: str | Non
 
 def _all_whole(chunk: Chunk) -> bool:
     return not (abs(np.modf(np.array(chunk.columns))[0]) > 0).any()
+
+
+def _comma_chunk(block: list[str], done: int, dialect: Dialect, positions: Positions) -> Chunk | None:
+    """NumPy knows only decimal points, so points and commas change places, and change back in the labels."""
+    if dialect.separator == ",":
+        return None
+    swapped = io.StringIO("".join(block).translate(_SWAPPED_MARKS)).readlines()
+    chunk = _plain_chunk(swapped, done, dialect, positions)
+    if chunk is None:
+        return None
+    # No cell of a plain chunk has a line break.
+    queries, ids = (
+        labels and "\n".join(labels).translate(_SWAPPED_MARKS).split("\n")
+        for labels in (chunk.queries, chunk.ids)
+    )
+    return chunk._replace(queries=queries, ids=ids)
 
 
 def _plain_chunk(block: list[str], done: int, dialect: Dialect, positions: Positions) -> Chunk | None:

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any
 
 from async_topk._errors import FormatError
@@ -72,7 +73,7 @@ def _json_chunks(file: TextFile, read: Callable[[TextFile], Records], wanted: Wa
     known: dict[tuple[str, ...], Positions] = {}
     records = read(file)
     while part := list(islice(records, rows_per_chunk(len(wanted.columns)))):
-        rows = []
+        picked: list[list[Any]] = [[] for _ in range(2 + len(wanted.columns))]
         for keys, run in groupby(part, lambda pair: tuple(pair[1]) if isinstance(pair[1], dict) else None):
             places, objects = zip(*run, strict=True)
             if keys is None:
@@ -82,11 +83,9 @@ def _json_chunks(file: TextFile, read: Callable[[TextFile], Records], wanted: Wa
             if keys not in known:
                 known[keys] = Header(keys, f"{file.name}, line {places[0]}").locate_present(wanted)
             found = known[keys]
-            picks = [-1 if at is None else at for at in (found.query, found.id, *found.columns)]
-            for record in objects:
-                cells = [*record.values(), ""]
-                rows.append([cells[at] for at in picks])
-        queries, ids, *columns = map(_as_text, zip(*rows, strict=True))
+            for cells, at in zip(picked, (found.query, found.id, *found.columns), strict=True):
+                cells += [""] * len(objects) if at is None or at < 0 else map(itemgetter(keys[at]), objects)
+        queries, ids, *columns = map(_as_text, picked)
         yield Chunk([place for place, _ in part], queries, ids, columns)
     # A key may be left out of some rows, but one that no row has is a mistake.
     every_key = Header(dict.fromkeys(key for keys in known for key in keys), file.name)
@@ -96,9 +95,7 @@ def _json_chunks(file: TextFile, read: Callable[[TextFile], Records], wanted: Wa
 
 
 def _as_text(cells: Sequence[Any]) -> Sequence[str]:
-    if set(map(type, cells)) == {str}:
-        return cells
-    return ["" if cell is None else str(cell) for cell in cells]
+    return [cell if type(cell) is str else "" if cell is None else str(cell) for cell in cells]
 
 
 def svmlight_table(file: TextFile, wanted: Wanted) -> Table:

@@ -42,7 +42,7 @@ def test_from_an_empty_folder_to_a_cheap_query(cli):
         outcomes = [cli(step) for step in steps]
         result = json.loads(cli([*steps[-1], "--json"]).out)
     assert [outcome.code for outcome in outcomes] == [0] * 5
-    assert "promised as a mean" in outcomes[2].out
+    assert "Fitted Adaptive on 29 queries" in outcomes[2].out
 
     attributes, _, test = load_flights()
     day = test.queries.index(result["ids"][0].partition("@")[2])

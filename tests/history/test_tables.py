@@ -170,15 +170,19 @@ def test_a_slice_is_a_history(read):
 def test_random_tables_read_back_whichever_way_each_block_is_parsed(read, monkeypatch, seed):
     draw = random.Random(seed)
     monkeypatch.setattr(delimited, "_CHARACTERS_PER_BLOCK", draw.choice([1, 60, 500]))
-    oddities = ["", "", "", ",,", ",NA,", '"', "\n", "#", ";", "\t", "+nan", ' "']
+    oddities = ["", "", "", ",,", ",NA,", '"', "\n", "#", ";", "\t", "+nan", ' "', "."]
     rows = [
         ["NA", f"{row}{draw.choice(oddities)}x", draw.choice([row, row / 8]), draw.choice([None, -row / 4])]
         for row in range(60)
     ]
     text = io.StringIO()
     quoting = draw.choice([csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC])
-    writer = csv.writer(text, delimiter=draw.choice(",\t|"), quoting=quoting)
-    writer.writerows([["query", "id", "price", "click_rate"], *rows])
+    writer = csv.writer(text, delimiter=draw.choice(",\t|;"), quoting=quoting)
+    writer.writerow(["query", "id", "price", "click_rate"])
+    for row in rows:
+        writer.writerow(
+            [str(cell).replace(".", ",") if seed % 2 and type(cell) is float else cell for cell in row]
+        )
     past = read(text.getvalue())
     assert (past.queries, past.ids) == (("NA",), (tuple(row[1] for row in rows),))
     np.testing.assert_array_equal(past[0], [[row[2], -1 if row[3] is None else row[3]] for row in rows])
