@@ -14,9 +14,12 @@ from async_topk._deciding.paper.queues import FIRST_KEY, LAST_KEY, Key, Keys, ke
 from async_topk._deciding.search import NO_ROWS, best_rows
 from async_topk._types import Floats, Ints
 
-_MODELS = 256
-_SURVEYED = 1024
+_MODELS = 256  # A power of two. A row's model is picked by the last bits of its number.
+_NO_KEYS: Keys = np.empty(0, np.complex128)
 _ROWS_AT_ONCE = 1 << 15
+# The first rows to finish are scouts. Later ones got there by doing well, so they flatter the rest, and
+# the forecast's lead over the k-th finished score fades as they grow in number.
+_UNFLATTERING_PER_WINNER = 2
 # A refresh reads every open row. Beyond this many, it waits until a share of them has changed.
 _FEW_ROWS = 2048
 _CHANGE_PER_REFRESH = 0.25
@@ -27,7 +30,7 @@ class Forecast:
 
     def __init__(self, rows: int, stages: int, k: int) -> None:
         self.ceilings = np.full(rows, math.inf)
-        self.depths = np.zeros(rows, np.intp)
+        self.depths = np.zeros(rows, np.min_scalar_type(stages))
         self._k = k
         self._stages = stages
         self._past = np.zeros((stages + 1, rows))  # The ceiling that each row had at each depth.
@@ -61,64 +64,49 @@ class Forecast:
             return LAST_KEY
         return max(self._limit, self._scout_limit) if stage == self._front else self._limit
 
-    def refresh(self, cutoff: Key) -> bool:
-        """`cutoff` is the key of the k-th best finished row. Returns whether anything was worked out anew."""
+    def refresh(self, cutoff: Key) -> None:
+        """`cutoff` is the key of the k-th best finished row."""
         if not self._front or self._changed <= (self.size > _FEW_ROWS) * self.size * _CHANGE_PER_REFRESH:
-            return False
+            return
         self._changed = 0
         rows = np.concatenate([self._rows, *self._newcomers])
         self._newcomers = []
         changes = self._changes()
-        kept, outcomes, scouts = [], [], []
+        kept, outcomes, scouts = [], _NO_KEYS, _NO_KEYS
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             part = rows[start : start + _ROWS_AT_ONCE]
+            ceilings = self.ceilings.take(part)
             if cutoff < LAST_KEY:
-                part = part[self.ceilings[part] >= -cutoff.real]
+                still_in = np.flatnonzero(ceilings >= -cutoff.real)
+                part, ceilings = part.take(still_in), ceilings.take(still_in)
             kept.append(part)
-            depths = np.minimum(self.depths[part], self._front)
+            depths = np.minimum(self.depths.take(part), self._front)
             with np.errstate(over="ignore", invalid="ignore"):
-                guesses = np.fmax(self.ceilings[part] + changes[depths, part % changes.shape[1]], -math.inf)
-            outcomes.append(self._best_keys(guesses, part))
+                ceilings += changes.take(depths.astype(np.intp) * _MODELS + (part & (_MODELS - 1)))
+            outcomes = self._best_of(outcomes, ceilings, part)
             if self._front < self._stages:
                 part = part[depths == self._front]
-                scouts.append(self._best_keys(self._past[self._front, part], part))
+                scouts = self._best_of(scouts, self._past[self._front].take(part), part)
         self._rows = np.concatenate(kept)
-        self._limit = self._kth(outcomes)
-        if scouts:
-            self._scout_limit = self._kth(scouts)
-        elif self._arrivals[-1] > self._k:
-            # Only rows that did well get to finish, so the more have, the more they flatter the rest.
-            trust = self._k / self._arrivals[-1]
-            self._limit = Key(
-                complex(cutoff.real + trust * (self._limit.real - cutoff.real), self._limit.imag)
-            )
-        return True
-
-    def expected_probes(self) -> Floats:
-        """For each stage up to the front, about how many open rows have yet to read it."""
-        stride = -(-self.size // _SURVEYED)
-        rows = self._rows[::stride]
-        depths, changes = np.minimum(self.depths[rows], self._front), self._changes()
-        models = rows % changes.shape[1]
-        ahead = np.arange(self._front + 1)[:, None] >= self.depths[rows]
-        with np.errstate(over="ignore", invalid="ignore"):
-            ceilings = self.ceilings[rows] + (changes[depths, models] - changes[:, models])
-        going = np.logical_and.accumulate(~ahead | (ceilings > -self._limit.real), axis=0)
-        probes: Floats = (going & ahead).sum(axis=1)[: self._stages] * float(stride)
-        return probes
+        self._limit, self._scout_limit = self._kth(outcomes), self._kth(scouts)
+        unflattering = _UNFLATTERING_PER_WINNER * self._k
+        if self._arrivals[-1] > unflattering and self._limit < cutoff:
+            lead = (self._limit.real - cutoff.real) * unflattering / self._arrivals[-1]
+            self._limit = Key(complex(cutoff.real + lead, self._limit.imag))
 
     def _changes(self) -> Floats:
         """For each depth and each model row, how its ceiling changed from there to the front."""
-        past = self._past[: self._front + 1, self._models[self._front]]
+        past = self._past[: self._front + 1, np.resize(self._models[self._front], _MODELS)]
         with np.errstate(over="ignore", invalid="ignore"):
             changes: Floats = past[-1] - past
         changes[-1] = 0
         return changes
 
-    def _best_keys(self, priorities: Floats, rows: Ints) -> Keys:
-        best = best_rows(priorities, self._k)
-        return keys_of(priorities[best], rows[best])
+    def _best_of(self, best: Keys, priorities: Floats, rows: Ints) -> Keys:
+        contenders = np.flatnonzero(priorities >= -self._kth(best).real)
+        contenders = contenders[best_rows(priorities[contenders], self._k)]
+        keys = np.concatenate([best, keys_of(priorities[contenders], rows[contenders])])
+        return np.sort(keys, kind="stable")[: self._k]
 
-    def _kth(self, parts: list[Keys]) -> Key:
-        keys = np.sort(np.concatenate(parts), kind="stable")
-        return Key(keys[self._k - 1]) if len(keys) >= self._k else LAST_KEY
+    def _kth(self, keys: Keys) -> Key:
+        return Key(keys[-1]) if len(keys) == self._k else LAST_KEY

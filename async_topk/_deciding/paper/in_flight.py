@@ -16,10 +16,9 @@ class _Lot:
 
 
 class InFlight:
-    """Per stage, `cells` counts them and `requests` is the fewest requests that they can be travelling in."""
+    """`requests` holds, per stage, the fewest requests that its rows can be travelling in."""
 
     def __init__(self, rows: int, batch_sizes: list[int]) -> None:
-        self.cells = [0] * len(batch_sizes)
         self.requests = [0] * len(batch_sizes)
         self._batch_sizes = batch_sizes
         self._lots: dict[int, _Lot] = {}
@@ -29,13 +28,11 @@ class InFlight:
     def add(self, stage: int, rows: Ints) -> None:
         number = self._lot_of[rows] = next(self._numbers)
         self._lots[number] = _Lot(rows, len(rows))
-        self.cells[stage] += len(rows)
         self.requests[stage] += self._requests_for(stage, len(rows))
 
     def remove(self, stage: int, rows: Ints) -> None:
         numbers = self._lot_of[rows]
         self._lot_of[rows] = 0
-        self.cells[stage] -= len(rows)
         while len(numbers):
             number, others = int(numbers[0]), numbers[numbers != numbers[0]]
             lot = self._lots[number]

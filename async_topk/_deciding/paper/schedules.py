@@ -36,12 +36,11 @@ def stages_of(schedule: str | Sequence[str], layout: Layout, seed: int = 0) -> l
     columns = np.array([group[0] for group in groups], np.intp)
     weights = np.array([np.abs(layout.weights[list(group)]).sum() for group in groups])
     prices = cell_prices(layout)[columns]
-    ranks = {
-        "A": lambda: np.random.default_rng(seed).random(len(groups)),
-        "B": lambda: -weights,
-        "C": lambda: prices,
-        "D": lambda: prices / weights,
-    }[schedule]()
+    if schedule == "A":
+        # NumPy keeps a bit generator's stream the same across releases, so a saved seed keeps its order.
+        ranks = np.random.PCG64(seed).random_raw(len(groups)).astype(np.float64)
+    else:
+        ranks = {"B": -weights, "C": prices, "D": prices / weights}[schedule]
     return [int(column) for column in columns[np.argsort(ranks, kind="stable")]]
 
 

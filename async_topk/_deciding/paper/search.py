@@ -122,7 +122,7 @@ class StagedSearch(Search):
         if self._one_at_a_time:
             stages = [] if unsent else self._by_urgency(deepest_first=self._plan.order != "ceiling")
             return self._send(stages[0], 1) if stages and rooms[stages[0]] else None
-        self._refresh()
+        self._forecast.refresh(self._best.cutoff)
         return self._choose_concurrently(rooms, blocked=unsent)
 
     def _choose_concurrently(self, rooms: list[int], *, blocked: bool) -> Batch | None:
@@ -147,9 +147,6 @@ class StagedSearch(Search):
                     count = min(max(self.k, int(self._forecast.size * _LEAST_SHARE)), rooms[stage])
                     return self._send(stage, self._topped_up(stage, count, rooms[stage]))
         return None
-
-    def _refresh(self) -> bool:
-        return self._forecast.refresh(self._best.cutoff)
 
     def _go_concurrent(self) -> None:
         self._one_at_a_time = False

@@ -5,16 +5,10 @@ import math
 import numpy as np
 
 from async_topk._deciding.layout import PRICE_TOLERANCE, Layout
-from async_topk._deciding.paper.schedules import cell_prices
 from async_topk._deciding.paper.search import Plan, StagedSearch
 from async_topk._deciding.search import FAILED, NO_ROWS, UNREAD, Batch, Search
 from async_topk._deciding.thrift import ThriftSearch
 from async_topk._types import Bools, Floats, Ints
-
-# Giving up on a run that would have fitted loses a proven answer, so the forecast must be far off the money,
-# and rest on more than a few rows.
-_HOPELESS = 2.0
-_LEAST_PROBES_PER_WINNER = 5
 
 
 def start_search(layout: Layout, rows: int, k: int, budget: float, plan: Plan) -> Search:
@@ -29,7 +23,10 @@ def start_search(layout: Layout, rows: int, k: int, budget: float, plan: Plan) -
 
 
 class BudgetedSearch(StagedSearch):
-    """Runs as it would with no budget, until that clearly cannot finish. Thrift then spends the rest."""
+    """Runs as it would with no budget, until it wants a batch that it cannot pay for.
+
+    Only then is it certain not to finish, and a thrifty search takes over its cells and the money left.
+    """
 
     _thrift: ThriftSearch | None = None
     _proven_before: Ints = NO_ROWS
@@ -56,13 +53,12 @@ class BudgetedSearch(StagedSearch):
         return self.winners() if self.done else self._proven_before
 
     def _choose(self, room: Ints) -> Batch | None:
-        if not self._thrift:
-            if not (self._refresh() and self._is_hopeless()):
-                batch = super()._choose(room)
-                if batch or self.pending or not self._is_broke():
-                    return batch
-            self._hand_over()
-        assert self._thrift
+        if self._thrift is None:
+            batch = super()._choose(self._room_without_budget(room))
+            if batch is None or len(batch.rows) <= room[batch.column]:
+                return batch
+            super()._take_back(*batch)
+            self._thrift = self._hand_over()
         self._thrift.pending, self._thrift.budget_left = self.pending, self.budget_left
         while batch := self._thrift._choose(room):
             # Its pilot does not expect any cell to be known already.
@@ -70,32 +66,37 @@ class BudgetedSearch(StagedSearch):
                 return Batch(batch.column, rows)
         return None
 
-    def _is_hopeless(self) -> bool:
-        probes = self._forecast.expected_probes()
-        # The forecast counts the rows in flight, whose money is no longer in `budget_left`.
-        probes = np.maximum(probes - self._in_flight.cells[: len(probes)], 0)
-        price = probes @ cell_prices(self.layout)[self._columns[: len(probes)]]
-        return bool(price > _HOPELESS * self.budget_left and probes.sum() > _LEAST_PROBES_PER_WINNER * self.k)
+    def _room_without_budget(self, room: Ints) -> Ints:
+        """Where money is what limits the room, the room of the slots that this query leaves free."""
+        layout = self.layout
+        free: Ints | int = 0 if self.pending else 1
+        if not self._one_at_a_time:
+            taken = np.bincount(layout.quotas[self._columns], self._in_flight.requests, layout.width)
+            free = (layout.concurrency - taken[layout.quotas].astype(np.intp)) * layout.batch_sizes
+        affordable = layout.affordable(self.budget_left + self.budget * PRICE_TOLERANCE)
+        return np.where(room >= affordable, np.maximum(free, room), room)
 
-    def _is_broke(self) -> bool:
-        """Whether some open row's next cell is beyond the money left."""
-        affordable = self.layout.affordable(self.budget_left + self.budget * PRICE_TOLERANCE)[self._columns]
-        return not affordable[self._by_urgency(deepest_first=True)].all()
-
-    def _hand_over(self) -> None:
+    def _hand_over(self) -> ThriftSearch:
         self._proven_before = self.proven()
-        thrift = self._thrift = ThriftSearch(self.layout, self.rows, self.k, max(self.budget_left, 0))
+        thrift = ThriftSearch(self.layout, self.rows, self.k, max(self.budget_left, 0))
         thrift.values, thrift.state, thrift._stand_ins = self.values, self.state, self._stand_ins
         thrift.budget = self.budget
         for column in range(self.layout.width):
             if len(rows := np.flatnonzero(self.state[:, column] >= FAILED)):
                 thrift._absorb(column, rows)
+        return thrift
 
     def _absorb(self, column: int, rows: Ints) -> None:
-        (self._thrift or super())._absorb(column, rows)
+        if self._thrift:
+            self._thrift._absorb(column, rows)
+        else:
+            super()._absorb(column, rows)
 
     def _take_back(self, column: int, rows: Ints) -> None:
-        (self._thrift or super())._take_back(column, rows)
+        if self._thrift:
+            self._thrift._take_back(column, rows)
+        else:
+            super()._take_back(column, rows)
 
 
 class WeightlessSearch(Search):

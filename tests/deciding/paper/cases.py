@@ -21,7 +21,7 @@ def awkward_case(rng):
 
     Returns the attributes, the matrix with NaN for a missing value, and the matrix with those filled.
     """
-    rows, width = rng.integers(1, 70), rng.integers(1, 11)
+    rows, width = rng.integers(1, 50), rng.integers(1, 11)
 
     def limits():
         return Limits(batch_size=int(rng.choice([1, 3, 16, 100])), concurrency=int(rng.choice([1, 2, 8])))

@@ -136,11 +136,12 @@ def upper_bound_cost(matrices, weights, costs, k, partial):
             for row in matrix:
                 pruning = [h for h in range(1, len(partial) + 1) if chance(row, h, delta) < alpha]
                 total += sum(costs[: min(pruning)]) if pruning else sum(costs)
-    return total
+    return round(total, 8)
 
 
 def learned_schedule(matrices, weights, costs, k):
-    schedule, left = [], list(range(len(weights)))
+    """Algorithm 2, which leaves ties open. Here they go by schedule D."""
+    schedule, left = [], sorted(range(len(weights)), key=lambda j: costs[j] / abs(weights[j]))
     while len(left) > 1:
         schedule.append(
             min(left, key=lambda j: upper_bound_cost(matrices, weights, costs, k, [*schedule, j]))

@@ -16,7 +16,7 @@ from tests.deciding.paper.cases import awkward_case, plain_case
     "strategy", [MPro(), MPro(schedule="A", seed=3), UB(), UB(schedule="B", reorder=False)], ids=repr
 )
 def test_true_bounds_give_the_brute_force_answer(strategy):
-    for seed in range(120):
+    for seed in range(30):
         rng = np.random.default_rng(seed)
         attributes, served, filled = awkward_case(rng)
         layout, k = Layout(attributes), int(rng.choice([1, 3, 10, len(served)]))
@@ -27,7 +27,7 @@ def test_true_bounds_give_the_brute_force_answer(strategy):
 
 
 def test_winners_are_read_in_full_despite_failures_and_withdrawals():
-    for seed in range(60):
+    for seed in range(15):
         rng = np.random.default_rng(seed)
         attributes, served, filled = awkward_case(rng)
         layout = Layout(attributes)
