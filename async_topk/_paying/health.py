@@ -49,7 +49,7 @@ class Health:
         self._opened = 0.0
         self._failed_trials = 0
         self._failed_queries: set[int] = set()
-        self.answers = 0
+        self.last_answer = -math.inf
         self._last_fault = ""
         self._changed = asyncio.Event()
 
@@ -99,7 +99,7 @@ class Health:
         outcomes = self._failed_since_answer
         while outcomes and (oldest := next(iter(outcomes))) <= ticket:
             del outcomes[oldest]
-        self.answers += 1
+        self.last_answer = self._loop.time()
         self._failed_queries.clear()
         if self._next_trial is not None:
             self._next_trial, self._trial, self._failed_trials = None, None, 0

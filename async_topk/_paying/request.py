@@ -53,7 +53,7 @@ class Request:
         self._just_chosen = just_chosen
         self._attempt = query.runtime.new_attempt()
         self._attempts_sent = 0
-        self._answers_seen = self._endpoint.health.answers
+        self._created = query.runtime.loop.time()
         self._turns_waited = 0
 
     async def run(self) -> Floats:
@@ -85,12 +85,15 @@ class Request:
 
     def _must_stop(self, state: RetryCallState) -> bool:
         fault = state.outcome.exception() if state.outcome else None
-        attempts, answers = self._endpoint.policy.attempts, self._endpoint.health.answers
-        if attempts > 1 and isinstance(fault, ThrottledError) and answers > self._answers_seen:
-            # The service is serving others, so this batch only has to wait for its turn.
-            self._turns_waited += 1
-        self._answers_seen = answers
-        if state.attempt_number - self._turns_waited >= attempts:
+        policy = self._endpoint.policy
+        # A service that throttles this batch while it answers others is only making it wait its turn.
+        self._turns_waited += (
+            policy.attempts > 1
+            and isinstance(fault, ThrottledError)
+            and self._endpoint.health.last_answer >= self._created
+            and self._query.runtime.loop.time() - self._created < policy.retry_after_max
+        )
+        if state.attempt_number - self._turns_waited >= policy.attempts:
             return True
         # The service sets the pace of these retries itself, so they cannot be a storm.
         paced = isinstance(fault, ThrottledError) or getattr(fault, "retry_after", None) is not None

@@ -187,6 +187,16 @@ async def test_endless_throttling_ends_in_an_error():
     assert now() < 130
 
 
+async def test_a_batch_that_is_always_throttled_fails_in_time_while_others_are_answered():
+    world = World(2, 1, behave=failing(ThrottledError(retry_after=5), lambda call: call.ids == [0]))
+    async with Client(world.attributes()) as client:
+        doomed = asyncio.create_task(client.top_k([0], on_error="degrade"))
+        while not doomed.done() and now() < 200:
+            await client.top_k([1])
+            await asyncio.sleep(1)
+    assert doomed.result().stop_reason == "source_error"
+
+
 async def test_one_oversized_id_does_not_shrink_later_batches():
     world = World(300, 1, behave=failing(BatchTooLargeError(), lambda call: 40 in call.ids))
     async with Client(world.attributes()) as client:
