@@ -13,23 +13,26 @@ from async_topk._types import Bools, Floats, Ints
 
 def start_search(layout: Layout, rows: int, k: int, budget: float, plan: Plan) -> Search:
     if not plan.stages:
-        return WeightlessSearch(layout, rows, k, budget)
-    if budget == math.inf:
-        return StagedSearch(layout, rows, k, budget, plan)
-    least = layout.price(plan.stages[0], rows) + sum(layout.price(column, k) for column in plan.stages[1:])
-    if budget * (1 + PRICE_TOLERANCE) < least:
-        return ThriftSearch(layout, rows, k, budget)
-    return BudgetedSearch(layout, rows, k, budget, plan)
+        return WeightlessSearch(layout, rows, k, proves=plan.proves)
+    return (StagedSearch if budget == math.inf else BudgetedSearch)(layout, rows, k, budget, plan)
 
 
 class BudgetedSearch(StagedSearch):
     """Runs as it would with no budget, until it wants a batch that it cannot pay for.
 
-    Only then is it certain not to finish, and a thrifty search takes over its cells and the money left.
+    A thrifty search then takes over its cells and the money left. It does so from the start if the budget
+    cannot cover the first stage and k winners.
     """
 
-    _thrift: ThriftSearch | None = None
-    _proven_before: Ints = NO_ROWS
+    def __init__(self, layout: Layout, rows: int, k: int, budget: float, plan: Plan) -> None:
+        super().__init__(layout, rows, k, budget, plan)
+        self._thrift: ThriftSearch | None = None
+        self._proven_before = NO_ROWS
+        least = layout.price(plan.stages[0], rows) + sum(
+            layout.price(column, k) for column in plan.stages[1:]
+        )
+        if budget * (1 + PRICE_TOLERANCE) < least:
+            self._thrift = self._hand_over()
 
     @property
     def done(self) -> bool:
@@ -57,7 +60,13 @@ class BudgetedSearch(StagedSearch):
             batch = super()._choose(self._room_without_budget(room))
             if batch is None or len(batch.rows) <= room[batch.column]:
                 return batch
-            super()._take_back(*batch)
+            column, rows = batch
+            # A few rows are often a guess, and the search may yet finish without them.
+            few = len(rows) <= self.k
+            kept = int(room[column]) if few else 0
+            super()._take_back(column, rows[kept:])
+            if few and (kept or self.pending):
+                return Batch(column, rows[:kept]) if kept else None
             self._thrift = self._hand_over()
         self._thrift.pending, self._thrift.budget_left = self.pending, self.budget_left
         while batch := self._thrift._choose(room):
@@ -101,6 +110,13 @@ class BudgetedSearch(StagedSearch):
 
 class WeightlessSearch(Search):
     """Every weight is zero, so the first k rows win and nothing is read."""
+
+    def __init__(self, layout: Layout, rows: int, k: int, *, proves: bool) -> None:
+        super().__init__(layout, rows, k)
+        self._proves = proves
+
+    def proven(self) -> Ints:
+        return self.winners() if self._proves else NO_ROWS
 
     @property
     def done(self) -> bool:

@@ -54,3 +54,14 @@ def test_money_that_cannot_finish_goes_where_it_matters(budget, recall):
     assert not outcome.done
     assert 0.9 * budget < outcome.cost <= budget
     assert outcome.recall >= recall
+
+
+def test_a_budget_just_short_of_the_ordinary_cost_can_still_prove_the_answer():
+    finished = 0
+    for seed in range(10):
+        attributes, [matrix] = plain_case(np.random.default_rng(seed), rows=120)
+        layout = Layout(attributes)
+        outcome = replay(MPro(), layout, matrix, 10, budget=replay(MPro(), layout, matrix, 10).cost - 0.05)
+        finished += outcome.done
+        assert outcome.recall >= 0.9
+    assert finished

@@ -79,3 +79,11 @@ def test_bounds_from_history_prove_nothing(kind):
         search, _, _ = drive(kind.fit([matrix], attributes), layout, matrix, k, rng)
         assert search.winners().tolist() == brute_force(layout, matrix, k)
         assert not len(search.proven())
+
+
+def test_with_no_weights_the_first_rows_win_for_nothing():
+    attributes, matrix = [Attribute("a", 0), Attribute("b", 0)], np.random.default_rng(0).random((9, 2))
+    for strategy in (MPro(), UB.fit([matrix], attributes), PR.fit([matrix], attributes, schedule="learned")):
+        search, probes, _ = drive(strategy, Layout(attributes), matrix, 3, np.random.default_rng(0))
+        assert (search.winners().tolist(), probes) == ([0, 1, 2], [])
+        assert len(search.proven()) == (3 if strategy == MPro() else 0)
