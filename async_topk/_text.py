@@ -35,6 +35,9 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 # A separator between digits is kept, so that `f1_1` is not `f11`.
 _SEPARATORS = re.compile(r"(?<!\d)[\s_.\-]+|[\s_.\-]+(?!\d)|[\ufeff\u200b]")
 _BLOCK = 1 << 20
+# No real table packs this well, and refusing it early saves unpacking gigabytes.
+_GREATEST_PACKING = 300
+_UNPACKED_FREELY = 128 << 20
 
 
 class TextFile:
@@ -88,8 +91,12 @@ class TextFile:
             while max(feeds, returns) <= stop_after and (block := stream.read(_BLOCK)):
                 size += len(block)
                 self._check_size(size)
-                feeds += block.count(b"\n")
-                returns += 0 if feeds else block.count(b"\r")
+                packed = getattr(stream, "fileobj", stream).tell()
+                if size > max(_UNPACKED_FREELY, _GREATEST_PACKING * packed):
+                    raise FormatError(f"{self.name} is too large: it unpacks over {_GREATEST_PACKING}-fold")
+                # Looking for a byte is far quicker than counting it.
+                feeds += block.count(b"\n") if b"\n" in block else 0
+                returns += block.count(b"\r") if not feeds and b"\r" in block else 0
         return max(feeds, returns)
 
     def read(self) -> str:

@@ -221,6 +221,11 @@ def test_the_size_limit_counts_unpacked_bytes(read, monkeypatch):
         read(gzip.compress(b"1" * (2 << 20)))
 
 
+def test_a_gzip_bomb_is_refused_long_before_the_size_limit(read):
+    with pytest.raises(FormatError, match="unpacks over 300-fold"):
+        read(gzip.compress(b"0" * (4 << 20)) * 2000)
+
+
 def test_too_many_cells_are_refused_before_any_is_parsed(read):
     attributes = [Attribute(f"a{number}", 1) for number in range(1000)]
     with pytest.raises(FormatError, match="the limit is 100,000,000 cells"):
