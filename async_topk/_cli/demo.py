@@ -13,7 +13,7 @@ from async_topk._checks import real_number, whole_number
 from async_topk._cli.results import print_winners
 from async_topk._cli.running import run_until_stopped
 from async_topk._cli.strategies import DEFAULT_K, fit_kind
-from async_topk._cli.terminal import Advance, Exit, amount, counted, print_table, progress_bar
+from async_topk._cli.terminal import Advance, Exit, amount, print_table, progress_bar
 from async_topk._client import Client
 from async_topk._deciding.exhaustive import Exhaustive
 from async_topk._deciding.layout import Layout
@@ -25,6 +25,8 @@ from async_topk._result import Result
 from async_topk.mock_server import Latency, MockServer
 
 _LATENCY = Latency(0.003, per_cost=0.00003, spread=0.2)
+# Recall over a few days is mostly luck, so those that trade it for cost get every day.
+_QUICK = ("Adaptive", "Cascade")
 _ABOUT = {
     "Adaptive": "learned, for a recall",
     "Cascade": "tuned two-stage rerank",
@@ -50,7 +52,7 @@ def run(options: Namespace) -> Exit:
         f"Finding each day's {DEFAULT_K} most disrupted New York flights, "
         f"by {len(flights.attributes)} priced attributes.\n"
         f"Fitting on {len(flights.train)} days of 2013 for recall {recall:g}, "
-        f"then querying {counted(count, 'unseen day')} over HTTP.\n",
+        f"then querying {len(flights.test)} unseen days over HTTP.\n",
         flush=True,
     )
     strategies: list[Strategy] = []
@@ -65,7 +67,7 @@ def run(options: Namespace) -> Exit:
 
 
 async def _query_all(
-    flights: Flights, days: Sequence[str], strategies: Sequence[Strategy]
+    flights: Flights, few_days: Sequence[str], strategies: Sequence[Strategy]
 ) -> tuple[dict[str, list[Run]], float]:
     test = flights.test
     values, ids = dict(zip(test.queries, test, strict=True)), dict(zip(test.queries, test.ids, strict=True))
@@ -76,6 +78,7 @@ async def _query_all(
     ):
         for strategy in strategies:
             name = type(strategy).__name__
+            days = test.queries if name in _QUICK else few_days
             with progress_bar(name) as advance:
                 runs[name] = [
                     await _query(client, server, strategy, day, advance, number / len(days))
@@ -109,6 +112,7 @@ def _report(runs: dict[str, list[Run]], charged: float) -> None:
     rows = (
         (
             name,
+            len(own),
             f"{fmean(run.result.cost_fraction for run in own):.1%}",
             f"{fmean(run.recall for run in own):.3f}",
             f"{fmean(run.result.bill.requests for run in own):.0f}",
@@ -117,7 +121,7 @@ def _report(runs: dict[str, list[Run]], charged: float) -> None:
         )
         for name, own in runs.items()
     )
-    print_table(("Strategy", ">Cost", ">Recall", ">Requests", ">Time", ""), rows)
+    print_table(("Strategy", ">Days", ">Cost", ">Recall", ">Requests", ">Time", ""), rows)
     counted_cost = sum(run.result.cost for own in runs.values() for run in own)
     print(f"\nIn all, the client counted {amount(counted_cost)} and the server charged {amount(charged)}.")
     print("To go through the steps yourself: async-topk mock --init")

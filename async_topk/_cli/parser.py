@@ -84,7 +84,7 @@ def _version() -> str:
 
 def _demo(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--days", type=int, default=5, metavar="N", help="unseen days to query, up to 15 (default 5)"
+        "--days", type=int, default=2, metavar="N", help="for PR, MPro and Exhaustive, of 15 (default 2)"
     )
     parser.add_argument("--recall", type=float, default=0.95, metavar="R", help="the target (default 0.95)")
 

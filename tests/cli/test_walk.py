@@ -99,8 +99,8 @@ def test_the_demo_leads_with_adaptive_and_agrees_with_the_server(cli):
     code, out, _ = cli("demo --days 1")
     rows = [line.split() for line in out.partition("on average")[2].splitlines() if "%" in line]
     assert (code, [row[0] for row in rows]) == (0, ["Adaptive", "Cascade", "PR", "MPro", "Exhaustive"])
-    assert float(rows[0][1].rstrip("%")) < 25
-    assert (rows[3][2], rows[4][1:3]) == ("1.000", ["100.0%", "1.000"])
+    assert float(rows[0][2].rstrip("%")) < 25
+    assert (rows[3][3], rows[4][2:4]) == ("1.000", ["100.0%", "1.000"])
     counted, charged = (
         out.partition("the client counted ")[2].splitlines()[0].split(" and the server charged ")
     )
