@@ -12,6 +12,7 @@ import numpy as np
 from async_topk._checks import real_number, whole_number
 from async_topk._deciding.exhaustive import Exhaustive
 from async_topk._deciding.layout import Layout
+from async_topk._deciding.paper import MPro
 from async_topk._deciding.strategy import Strategy, checked_strategy
 from async_topk._errors import ArgumentError
 from async_topk._types import Id
@@ -54,8 +55,6 @@ async def checked_order(
 
 
 def _exact_strategy(layout: Layout) -> Strategy:
-    from async_topk._deciding.paper import MPro
-
     return MPro() if np.isfinite(layout.high).all() else Exhaustive()
 
 
