@@ -19,9 +19,11 @@ _MOST_QUERIES = 2000
 _MOST_ROWS = 5_000_000
 _MOST_CELLS = 50_000_000
 # With too few queries for a promise, aim for this share of the loss that the target allows.
-_CAUTION = 0.7
-# The plan's own account of its loss counts as at most this many held-out winners.
-_OWN_ACCOUNT = 100
+_CAUTION = 0.85
+# About as many winners as it takes to measure a recall at all.
+_MANY_WINNERS = 100
+# Winners taken as lost whatever was seen, since no loss among a handful is no evidence.
+_UNSEEN_LOSS = 0.3
 _STAKES = np.array([0.3, 0.6, 0.9, 1.0])
 
 
@@ -52,28 +54,29 @@ def bounded_sample(matrices: Sequence[Floats]) -> list[Floats]:
 
 
 def calibrate(
-    matrices: Sequence[Floats], layout: Layout, goal: Goal, report: Callable[[float], object]
+    plan: Plan, matrices: Sequence[Floats], trials: Trials, layout: Layout, goal: Goal
 ) -> Calibration:
-    recalls, costs = _cross_validate(matrices, layout, goal, report)
-    losses = 1 - recalls.mean(axis=0)
-    passes = _proves(recalls, goal) if len(matrices) > 1 else None
+    """Picks the thriftiest knob that passes along with every more careful one. The last reads everything."""
+    winners = len(matrices) * goal.k
+    losses = 1 - trials.recalls.mean(axis=0)
+    passes = _proves(trials.recalls, goal) if len(matrices) > 1 else None
     promised = passes is not None
     if passes is None:
         # A few held-out winners say little, so the loss that the plan expects of itself counts too, as
         # far as it had rows enough not to be fooled by them.
-        own = min(_OWN_ACCOUNT, sum(map(len, matrices)) / layout.width)
-        winners = len(matrices) * goal.k
-        losses = (winners * losses + own * np.append(LOSSES, 0)) / (winners + own)
+        own = min(_MANY_WINNERS, sum(map(len, matrices)) / layout.width)
+        losses = (winners * losses + np.append(own * LOSSES + _UNSEEN_LOSS, 0)) / (winners + own)
         doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + own))
         passes = np.maximum(losses / _CAUTION, losses + doubt) <= 1 - goal.recall
     failing = np.flatnonzero(~passes[:-1])
     knob = int(failing[-1]) + 1 if len(failing) else 0
-    return Calibration(
-        knob,
-        promised or knob == len(LOSSES),
-        tuple((1 - losses).tolist()),
-        tuple(costs.mean(axis=0).tolist()),
-    )
+    # The trials were of other plans. Where rows tie in blocks, a margin a hair narrower loses a whole block.
+    while winners >= _MANY_WINNERS and knob < len(LOSSES):
+        if try_plan(plan, matrices, layout, goal.k, [knob]).recalls.mean() >= goal.recall:
+            break
+        knob += 1
+    recalls, costs = (1 - losses).tolist(), trials.costs.mean(axis=0).tolist()
+    return Calibration(knob, promised or knob == len(LOSSES), tuple(recalls), tuple(costs))
 
 
 def queries_needed(goal: Goal) -> int:
@@ -108,7 +111,7 @@ def _wins_bet(recalls: Floats, target: float, confidence: float) -> Bools:
     return won
 
 
-def _cross_validate(
+def cross_validate(
     matrices: Sequence[Floats], layout: Layout, goal: Goal, report: Callable[[float], object]
 ) -> Trials:
     if len(matrices) == 1 and len(matrices[0]) > 1:
@@ -120,14 +123,14 @@ def _cross_validate(
     for fold in range(folds):
         seen = [matrix for number, matrix in enumerate(matrices) if number % folds != fold]
         plan = learn_plan(seen or matrices, layout, goal)
-        trials.append(try_plan(plan, matrices[fold::folds], layout, goal.k))
+        trials.append(try_plan(plan, matrices[fold::folds], layout, goal.k, range(len(plan.margins))))
         report((fold + 1) / (folds + 1))
     return Trials(*(np.concatenate(part) for part in zip(*trials, strict=True)))
 
 
-def try_plan(plan: Plan, matrices: Sequence[Floats], layout: Layout, k: int) -> Trials:
-    """What the search's main wave finds and pays at each knob."""
-    routes = [plan.cuts(knob) for knob in range(len(plan.margins))]
+def try_plan(plan: Plan, matrices: Sequence[Floats], layout: Layout, k: int, knobs: Sequence[int]) -> Trials:
+    """What the search's main wave finds and pays at each of `knobs`, thriftiest first."""
+    routes = [plan.cuts(knob) for knob in knobs]
     columns, depths = plan.schedule
     recalls, costs = np.ones((2, len(matrices), len(routes)))
     for query, matrix in enumerate(matrices):

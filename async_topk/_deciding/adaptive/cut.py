@@ -1,18 +1,35 @@
 """The one rule that drops rows. The search and the calibration both call it."""
 
+import math
+
 import numpy as np
 
 from async_topk._types import Floats, Ints
 
+_STEEPNESS = 1.5
+
+
+def border(scores: Floats, k: int) -> float:
+    """Halfway between the k-th highest score and the next."""
+    place = len(scores) - k - 1
+    ordered = np.partition(scores, place)
+    return float(ordered[place] + ordered[place + 1 :].min()) / 2
+
 
 def standings(means: Floats, spreads: Floats, k: int) -> Floats:
-    """How far each row lies above the border of the predicted top k, in units of its own spread.
+    """How far each row lies above the likely border of the top k, in units of its own spread.
 
     Rows are only compared with rows read equally far, so whatever a query adds to all of them cancels.
     """
-    place = len(means) - k - 1
-    ordered = np.partition(means, place)
-    return (means - (ordered[place] + ordered[place + 1 :].min()) / 2) / spreads
+    sharpness = 1 / spreads
+    standing = (means - border(means, k)) * sharpness
+    # One Newton step moves the border to where k rows are expected above it. Far rows count for nothing.
+    near = standing > -8 if len(means) > 256 else slice(None)
+    chances = 1 / (1 + np.exp(np.minimum(-_STEEPNESS * standing[near], 50)))
+    expected = float(chances.sum())
+    slope = _STEEPNESS * (chances - chances * chances) @ sharpness[near] + len(means) / 4 / spreads.sum()
+    standing -= math.log(expected / k) * expected / slope * sharpness
+    return standing
 
 
 def highest(standing: Floats, count: int) -> Ints:

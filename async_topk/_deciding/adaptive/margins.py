@@ -5,9 +5,11 @@ chance of ending above it is worth the price of finding out. Rows above the bord
 are completed whichever they are.
 """
 
+import math
 from collections.abc import Collection, Sequence
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +26,7 @@ _PRICES: Floats = np.geomspace(30, 1e-5, 48)
 # A round trip is dropped when that adds less than this share to the cost.
 _ROUND_PRICE = 0.005
 # At this many winners in history, their own fates count as much as the table of chances.
-_HALF_TRUSTED_WINNERS = 400
+_HALF_TRUSTED_WINNERS = 250
 _SAMPLED_LOSERS = 4000
 
 
@@ -53,6 +55,14 @@ def learn_margins(
     return table
 
 
+class _Curve(NamedTuple):
+    """At each price: the margin of each cut, minus the log of the loss, and the cost."""
+
+    margins: list[Floats]
+    cares: Floats
+    costs: Floats
+
+
 class _Course:
     """Judges routes on the training rows. A route is the checkpoints at which it cuts, in order."""
 
@@ -62,6 +72,7 @@ class _Course:
         points = [*checkpoints, Checkpoint(gaps / tiny, np.full(len(gaps), tiny), 1.0)]
         bands = [band_rows(point.standings) for point in checkpoints]
         self._moves = cache(lambda start, stop: move_chances(points[start], points[stop], bands[start]))
+        self._induced, self.curve = cache(self._induce), cache(self._curve)
         self._spent = [point.spent for point in points]
 
         contends = np.max([point.standings for point in points], axis=0) > -1
@@ -70,16 +81,17 @@ class _Course:
         self._counts = np.where(contends, 1.0, stride)[sample]
         self._deficits = [-point.standings[sample] for point in checkpoints]
         # What dropping each row at each checkpoint loses, as a share of all winners.
-        trust = winners / (winners + _HALF_TRUSTED_WINNERS)
+        trust = self.trust = winners / (winners + _HALF_TRUSTED_WINNERS)
         self._stakes = []
         for start, deficits in enumerate(self._deficits):
             chances = np.interp(-deficits, GRID, self._moves(start, self.end)[:, BELOW:].sum(axis=1))
             chances = (chances + 1e-12) * self._counts
             self._stakes.append((1 - trust) * chances / chances.sum() + trust * (gaps[sample] > 0) / winners)
 
-    def curve(self, route: Sequence[int]) -> tuple[Floats, Floats, Floats]:
-        """At each price: the margin of each cut, minus the log of the loss, and the cost."""
-        margins = self._margins(route)
+    def _curve(self, route: tuple[int, ...], skipped: int | None = None) -> _Curve:
+        """`skipped` leaves one cut out without fitting the margins of the others to that."""
+        margins = [own for cut, own in zip(route, self._induced(route)[1], strict=True) if cut != skipped]
+        route = tuple(cut for cut in route if cut != skipped)
         bins = len(_PRICES) + 1
         losses, costs = np.zeros((2, bins))
         costs[0] = self._counts.sum() * self._spent[route[0]]
@@ -92,42 +104,58 @@ class _Course:
             costs += np.bincount(needs, self._counts, bins) * (self._spent[stop] - self._spent[start])
         losses = np.minimum.accumulate(np.maximum(np.cumsum(losses)[:-1], 0))
         # The prices keep the curve strictly rising where nothing more is lost.
-        return margins, -np.log(losses + 1e-3 * _PRICES), np.cumsum(costs)[:-1]
+        return _Curve(margins, -np.log(losses + 1e-3 * _PRICES), np.cumsum(costs)[:-1])
 
-    def _margins(self, route: Sequence[int]) -> Floats:
-        worth = np.tile(GRID > 0, (len(_PRICES), 1)).astype(np.float64)
-        settings = np.arange(len(_PRICES))
-        margins = []
-        for start, stop in reversed(list(pairwise([*route, self.end]))):
-            price = _PRICES[:, None] * (self._spent[stop] - self._spent[start])
-            worth = worth @ self._moves(start, stop).T
-            gains = np.maximum.accumulate(worth[:, : BELOW + 1], axis=1) - price
-            worth[:, :BELOW] = np.maximum(worth[:, :BELOW] - price, 0)
-            first = np.clip((gains <= 0).sum(axis=1), 1, BELOW)
-            low, high = gains[settings, first - 1], gains[settings, first]
-            between = np.clip(-low / np.maximum(high - low, 1e-30), 0, 1)
-            margins.append(-GRID[first - 1] - between * (GRID[first] - GRID[first - 1]))
-        rising: Floats = np.maximum.accumulate(np.maximum(margins[::-1], 0), axis=1)
-        return rising
+    def _induce(self, route: tuple[int, ...]) -> tuple[Floats, list[Floats]]:
+        """At each price: the worth of each standing at the route's first cut, and every cut's margin."""
+        if not route:
+            return np.tile(GRID > 0, (len(_PRICES), 1)).astype(np.float64), []
+        start, stop = (*route, self.end)[:2]
+        worth, later_margins = self._induced(route[1:])
+        price = _PRICES[:, None] * (self._spent[stop] - self._spent[start])
+        worth = worth @ self._moves(start, stop).T
+        gains = np.maximum.accumulate(worth[:, : BELOW + 1], axis=1) - price
+        worth[:, :BELOW] = np.maximum(worth[:, :BELOW] - price, 0)
+        first = np.clip((gains <= 0).sum(axis=1), 1, BELOW)
+        low, high = np.take_along_axis(gains, np.stack([first - 1, first], axis=1), axis=1).T
+        between = np.clip(-low / np.maximum(high - low, 1e-30), 0, 1)
+        margins = -GRID[first - 1] - between * (GRID[first] - GRID[first - 1])
+        return worth, [np.maximum.accumulate(np.maximum(margins, 0)), *later_margins]
 
 
 def _best_route(course: _Course, loss: float, most_cuts: int, favoured: Collection[int]) -> tuple[int, ...]:
     """Starts with every cut and gives up the least useful, one at a time."""
 
-    @cache
-    def cost(route: tuple[int, ...]) -> float:
-        _, cares, costs = course.curve(route)
+    def cost(route: tuple[int, ...], skipped: int | None = None) -> float:
+        curve = course.curve(route)
+        costs = curve.costs if skipped is None else course.curve(route, skipped).costs
         # Calibration keeps a reserve, so the knob ends up somewhere between these two losses.
-        return float(np.interp(-np.log([loss, loss / 2]), cares, costs).mean())
+        return float(np.interp(-np.log([loss, loss / 2]), curve.cares, costs).mean())
+
+    def without(gone: int) -> tuple[int, ...]:
+        return tuple(cut for cut in route if cut != gone)
 
     route = tuple(range(course.end))
+    # What giving up each cut added to the cost when last tried. That seldom falls as others go, so only
+    # the least is tried again.
+    harms = dict.fromkeys(route, -math.inf)
     while len(route) > 1:
         forced = len(route) > most_cuts
-        spare = [cut for cut in route if forced or cut not in favoured]
-        shorter = min((tuple(cut for cut in route if cut != gone) for gone in spare), key=cost, default=None)
-        if shorter is None or not (forced or cost(shorter) <= cost(route) * (1 + _ROUND_PRICE)):
+        gone = min(
+            (cut for cut in route if forced or cut not in favoured), key=harms.__getitem__, default=None
+        )
+        if gone is None:
             break
-        route = shorter
+        harm = cost(without(gone)) / cost(route) - 1
+        if not forced:
+            # With few winners that is mostly luck, so the recall that goes with the cost is not counted on.
+            harm = max(harm, (1 - course.trust) * (cost(route, gone) / cost(route) - 1))
+        if harm != harms[gone]:
+            harms[gone] = harm
+        elif forced or harm <= _ROUND_PRICE:
+            route = without(gone)
+        else:
+            break
     if len(route) == most_cuts:
         for place in [*range(most_cuts)] * 2:
             others = {*route} - {route[place]}

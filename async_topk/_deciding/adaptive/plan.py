@@ -11,9 +11,12 @@ from async_topk._deciding.adaptive.margins import LOSSES, learn_margins
 from async_topk._deciding.adaptive.moves import Checkpoint
 from async_topk._deciding.adaptive.predictor import Predictor, learn_predictor
 from async_topk._deciding.adaptive.queries import Queries
-from async_topk._deciding.adaptive.schedule import Schedule, learn_schedule, row_prices
+from async_topk._deciding.adaptive.schedule import Schedule, learn_schedule
 from async_topk._deciding.layout import Layout
 from async_topk._types import Floats
+
+# For each checkpoint that cuts, in order: its margin, and the multiple that survivors are rounded up to.
+Cuts = dict[int, tuple[float, int]]
 
 _CAPTURE_STEPS = 48
 # A request is filled when all the ids it can hold cost at most this share of the request itself.
@@ -53,9 +56,8 @@ class Plan:
         """How many scheduled columns are read by a checkpoint. The start is checkpoint -1."""
         return (*self.schedule.depths, len(self.schedule.columns), 0)[checkpoint]
 
-    def cuts(self, knob: int) -> dict[int, tuple[float, int]]:
-        """For each checkpoint that cuts, in order: its margin and the multiple that survivors round up to."""
-        margins = self.margins[knob].tolist()
+    def cuts(self, knob: int, widening: float = 1.0) -> Cuts:
+        margins = (self.margins[knob] * widening).tolist()
         route = [checkpoint for checkpoint, margin in enumerate(margins) if margin < math.inf]
         return {
             start: (margins[start], min(self.fills[self.depth(start) : self.depth(stop)]))
@@ -74,7 +76,7 @@ def learn_plan(matrices: Sequence[Floats], layout: Layout, goal: Goal) -> Plan:
     """Only queries with losers teach anything. With none, the plan reads everything."""
     contested = [matrix for matrix in matrices if len(matrix) > goal.k]
     queries = Queries(contested or matrices, layout.weights, goal.k)
-    schedule = learn_schedule(queries, layout)
+    schedule, shares = learn_schedule(queries, layout)
     if not contested:
         schedule = schedule._replace(depths=())
     predictor = learn_predictor(queries, schedule)
@@ -83,16 +85,13 @@ def learn_plan(matrices: Sequence[Floats], layout: Layout, goal: Goal) -> Plan:
     if not schedule.depths:
         return Plan(schedule, predictor, margins, fills, np.ones((0, _CAPTURE_STEPS)))
 
-    spent = np.cumsum(row_prices(layout)[list(schedule.columns)])
     checkpoints = []
-    for checkpoint, depth in enumerate(schedule.depths):
+    for checkpoint, spent in enumerate(shares):
         means, spreads = predictor.predict(checkpoint, queries.values)
-        checkpoints.append(
-            Checkpoint(queries.standings(means, spreads), spreads, spent[depth - 1] / spent[-1])
-        )
+        checkpoints.append(Checkpoint(queries.standings(means, spreads), spreads, spent))
     margins[:-1] = learn_margins(
         checkpoints,
-        queries.standings(queries.scores, np.ones(len(queries.scores))),
+        queries.gaps(),
         goal.k * len(queries.sizes),
         recall=goal.recall,
         max_rounds=goal.max_rounds,

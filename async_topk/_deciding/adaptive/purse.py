@@ -1,6 +1,5 @@
 """Shares a tight budget between the stages of a query."""
 
-import math
 from bisect import bisect_right
 from collections.abc import Sequence
 
@@ -74,7 +73,7 @@ class Purse:
         found = self._capture(np.array(start), first) * (first >= self._k)
         found = found * self._capture(middle, second) / self._capture(middle, first)
         found = found * self._capture(last, np.array(self._k)) / self._capture(last, second)
-        return math.floor(np.broadcast_to(first, found.shape).flat[found.argmax()])
+        return int(np.broadcast_to(first, found.shape).flat[found.argmax()])
 
     def _capture(self, checkpoints: Ints, counts: Floats) -> Floats:
         places = np.interp(counts, self._counts, np.arange(len(self._counts)))

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from async_topk._deciding.adaptive.cut import standings
+from async_topk._deciding.adaptive.cut import border, standings
 from async_topk._types import Floats, Ints
 
 _MOST_ROWS = 60_000
@@ -44,6 +44,10 @@ class Queries:
 
     def standings(self, means: Floats, spreads: Floats) -> Floats:
         return np.concatenate([standings(means[part], spreads[part], self.k) for part in self._parts])
+
+    def gaps(self) -> Floats:
+        """How far each row's true score lies above its query's true border."""
+        return np.concatenate([self.scores[part] - border(self.scores[part], self.k) for part in self._parts])
 
     def ranks(self, merits: Floats) -> Ints:
         """Each row's place within its query, from 0 for the highest merit."""

@@ -1,5 +1,6 @@
 """The order in which attributes are read, and the points in it where a cut may be made."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ _MOST_CHECKPOINTS = 16
 _WORTH_A_HINT = 0.02
 # What tells the best rows apart matters more than what tells the rest apart.
 _LOSER_EMPHASIS = 0.1
-_NOISE = 1e-6
+_JITTER = 1e-6
 
 
 class Schedule(NamedTuple):
@@ -23,51 +24,60 @@ class Schedule(NamedTuple):
     depths: tuple[int, ...]
 
 
-def row_prices(layout: Layout) -> Floats:
-    """Each column's price for one row of a full request. The first column of a group pays for all."""
-    prices = np.zeros(layout.width)
-    first = [group[0] for group in layout.groups]
-    prices[first] = (layout.probe_costs + layout.request_costs / layout.batch_sizes)[first]
-    return prices
+def learn_schedule(queries: Queries, layout: Layout) -> tuple[Schedule, list[float]]:
+    """Takes next the request that explains most of the score's unknown variance for its price.
 
-
-def learn_schedule(queries: Queries, layout: Layout) -> Schedule:
-    """Takes next the request that explains most of the score's unknown variance for its price."""
-    values = queries.centred(queries.tamed)
-    scales = np.abs(values).max(axis=0)
-    scales[scales <= 1e-12 * np.abs(queries.tamed).max(axis=0)] = np.inf
-    values /= scales
-    weights = layout.weights * np.where(np.isfinite(scales), scales, 0)
-    weights /= np.abs(weights).max() or 1
-    emphasis = _LOSER_EMPHASIS + (queries.ranks(queries.scores) < 3 * queries.k)
-    covariance = (values.T * emphasis) @ values / emphasis.sum()
-    covariance += np.diag(_NOISE * np.diag(covariance) + 1e-18)
-    prices = row_prices(layout)
-    chance_gain = 12 * float(emphasis @ emphasis / emphasis.sum() ** 2)
-
+    Also gives the share of a row's whole price that is paid by each checkpoint.
+    """
+    covariance, weights, noise = _covariance(queries)
+    prices = layout.probe_costs + layout.request_costs / layout.batch_sizes
     left = list(layout.groups)
     taken: list[tuple[int, ...]] = []
     spreads = []
     while any(layout.weights[column] for group in left for column in group):
         links = covariance @ weights
         unknown = max(float(weights @ links), 0.0)
-        spreads.append(unknown**0.5)
         merits = []
         for group in left:
             gain = _explained(covariance, links, group)
             is_hint = not any(layout.weights[column] for column in group)
-            if is_hint and gain <= unknown * max(_WORTH_A_HINT, chance_gain * len(group)):
+            if is_hint and gain <= unknown * max(_WORTH_A_HINT, 12 * noise * len(group)):
                 merits.append(-np.inf)
             else:
                 merits.append(gain / prices[group[0]] if prices[group[0]] else np.inf)
         taken.append(left.pop(int(np.argmax(merits))))
+        spreads.append(unknown**0.5)
         for column in taken[-1]:
             covariance -= np.outer(covariance[column], covariance[column] / covariance[column, column])
 
     depths = np.cumsum([len(group) for group in taken])
     spent = np.cumsum([prices[group[0]] for group in taken])
     kept = _best_checkpoints(spent, np.array(spreads))
-    return Schedule(tuple(column for group in taken for column in group), tuple(depths[kept].tolist()))
+    schedule = Schedule(tuple(column for group in taken for column in group), tuple(depths[kept].tolist()))
+    return schedule, [spent[step] / spent[-1] for step in kept]
+
+
+def _covariance(queries: Queries) -> tuple[Floats, Floats, float]:
+    """The covariance within queries, the weights to match its scale, and a chance correlation's variance."""
+    values = queries.centred(queries.tamed)
+    scales = np.abs(values).max(axis=0)
+    varies = scales > 1e-12 * np.abs(queries.tamed).max(axis=0)
+    values /= np.where(varies, scales, np.inf)
+    weights = queries.weights * scales * varies
+    emphasis = _LOSER_EMPHASIS + (queries.ranks(queries.scores) < 3 * queries.k)
+    covariance = (values.T * emphasis) @ values / emphasis.sum()
+    noise = float(emphasis @ emphasis / emphasis.sum() ** 2)
+
+    # Correlations are believed only as far as they exceed what chance gives.
+    variances = np.diag(covariance) + 1e-18
+    squares = (covariance**2 / np.outer(variances, variances))[np.ix_(varies, varies)]
+    strength = np.triu(squares, 1).sum() / max(math.comb(len(squares), 2), 1)
+    belief = max(0.0, 1 - 1.5 * noise / strength) * (1 - _JITTER) if strength else 0.0
+    return (
+        belief * covariance + (1 - belief) * np.diag(variances),
+        weights / (np.abs(weights).max() or 1),
+        noise,
+    )
 
 
 def _explained(covariance: Floats, links: Floats, group: tuple[int, ...]) -> float:

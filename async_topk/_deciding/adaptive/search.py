@@ -11,7 +11,7 @@ import numpy as np
 
 from async_topk._deciding.adaptive.cut import highest, standings, survivors
 from async_topk._deciding.adaptive.estimates import estimate_scores
-from async_topk._deciding.adaptive.plan import Plan, worthwhile_fills
+from async_topk._deciding.adaptive.plan import Cuts, Plan, worthwhile_fills
 from async_topk._deciding.adaptive.purse import Purse
 from async_topk._deciding.adaptive.wave import ROWS_AT_ONCE, Wave
 from async_topk._deciding.layout import PRICE_TOLERANCE, Layout
@@ -25,11 +25,11 @@ _AMPLE = 2
 
 class AdaptiveSearch(Search):
     def __init__(
-        self, layout: Layout, rows: int, k: int, budget: float, *, plan: Plan, knob: int, fixed_rounds: bool
+        self, layout: Layout, rows: int, k: int, budget: float, *, plan: Plan, cuts: Cuts, fixed_rounds: bool
     ) -> None:
         super().__init__(layout, rows, k, budget)
         self._plan = plan
-        self._cuts = plan.cuts(knob)
+        self._cuts = cuts
         self._stops = [*self._cuts, plan.end]
         self._fills = worthwhile_fills(layout, plan.schedule.columns) if layout.request_costs.any() else ()
         self._purse = None
@@ -123,7 +123,10 @@ class AdaptiveSearch(Search):
             stop, count = self._purse.next_step(self._money(), start, len(queue))
             if count < len(queue):
                 self._cut_short |= count < len(rows)
-                queue = queue[:count]
+                # Unread rows are sampled evenly, since a list may come in any order.
+                queue = queue[
+                    np.arange(count) * len(queue) // max(count, 1) if start == _START else slice(count)
+                ]
                 rows = np.sort(queue[: len(rows)])
         return self._wave(start, stop, rows, queue, self.k)
 

@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number, whole_number
-from async_topk._deciding.adaptive.calibration import Calibration, bounded_sample, calibrate, queries_needed
+from async_topk._deciding.adaptive.calibration import (
+    Calibration,
+    bounded_sample,
+    calibrate,
+    cross_validate,
+    queries_needed,
+)
 from async_topk._deciding.adaptive.plan import Goal, Plan, learn_plan
 from async_topk._deciding.adaptive.saved_plan import numbers, plan_from_json, plan_to_json, require
 from async_topk._deciding.adaptive.search import AdaptiveSearch
@@ -68,8 +74,9 @@ class Adaptive(Strategy):
             raise ArgumentError(f"progress must be callable, not {type(progress).__name__}")
         report = progress or (lambda _: None)
         matrices = bounded_sample(checked_matrices(history, layout))
-        calibration = calibrate(matrices, layout, goal, report)
+        trials = cross_validate(matrices, layout, goal, report)
         plan = learn_plan(matrices, layout, goal)
+        calibration = calibrate(plan, matrices, trials, layout, goal)
         report(1.0)
         sizes = [len(matrix) for matrix in matrices]
         return cls(
@@ -129,8 +136,11 @@ class Adaptive(Strategy):
         )
 
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        knob, fixed_rounds = self._calibration.knob, self.max_rounds is not None
-        return AdaptiveSearch(layout, rows, k, budget, plan=self._plan, knob=knob, fixed_rounds=fixed_rounds)
+        # Winners that are rarer than any in history come from further out in the tails.
+        rarity = math.log1p(rows / k) / math.log1p(self._coverage.most_rows / self.k)
+        cuts = self._plan.cuts(self._calibration.knob, widening=max(rarity, 1) ** 0.5)
+        fixed_rounds = self.max_rounds is not None
+        return AdaptiveSearch(layout, rows, k, budget, plan=self._plan, cuts=cuts, fixed_rounds=fixed_rounds)
 
     def _check(self, layout: Layout) -> None:
         self._signature.check(layout)
