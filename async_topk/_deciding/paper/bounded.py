@@ -128,7 +128,7 @@ class UB(_Bounded):
     """Reads row after row, each until its upper bound is too low. Exact when the declared bounds hold.
 
     schedule, seed: as for `MPro`.
-    reorder: takes the rows best first by their first attribute, not in the order given.
+    reorder: with one probe in flight, takes rows best first by their first attribute, not as given.
     """
 
     reorder: bool = True

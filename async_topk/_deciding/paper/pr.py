@@ -80,7 +80,7 @@ class PR(Strategy):
         alpha: by default the one whose accuracy and cost on history lie nearest to (1, 0). `min_accuracy`
         asks instead for the cheapest that reaches it on history, and `max_cost` for the most accurate
         within that share of the full cost.
-        reorder: takes the rows best first by their first attribute, not in the order given.
+        reorder: with one probe in flight, takes rows best first by their first attribute, not as given.
         progress: called with the fraction done.
         """
         layout = Layout(attributes)

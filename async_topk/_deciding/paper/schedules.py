@@ -38,7 +38,8 @@ def stages_of(schedule: str | Sequence[str], layout: Layout, seed: int = 0) -> l
     prices = cell_prices(layout)[columns]
     if schedule == "A":
         # NumPy keeps a bit generator's stream the same across releases, so a saved seed keeps its order.
-        ranks = np.random.PCG64(seed).random_raw(len(groups)).astype(np.float64)
+        # The jump keeps the order unrelated to weights that were drawn with the same seed.
+        ranks = np.random.PCG64(seed).jumped().random_raw(len(groups)).astype(np.float64)
     else:
         ranks = {"B": -weights, "C": prices, "D": prices / weights}[schedule]
     return [int(column) for column in columns[np.argsort(ranks, kind="stable")]]

@@ -155,3 +155,10 @@ def test_the_sweep_runs_from_cheap_to_accurate():
 def test_replacing_alpha_takes_effect():
     replaced = replace(PR.fit([MATRIX], ATTRIBUTES), alpha=0.3)
     assert replaced == PR.fit([MATRIX], ATTRIBUTES, alpha=0.3)
+
+
+def test_schedule_a_is_unrelated_to_weights_drawn_with_its_seed():
+    weights = np.random.default_rng(0).random(8)
+    attributes = [Attribute(f"a{j}", weight) for j, weight in enumerate(weights)]
+    schedule = PR.fit([np.eye(8)], attributes, schedule="A", seed=0, alpha=0.1).schedule
+    assert schedule != tuple(f"a{j}" for j in np.argsort(weights))
