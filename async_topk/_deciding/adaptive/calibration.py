@@ -14,12 +14,11 @@ from async_topk._deciding.adaptive.plan import Goal, Plan, learn_plan
 from async_topk._deciding.layout import Layout
 from async_topk._types import Bools, Floats, Ints
 
-_FOLDS = 5
 _MOST_QUERIES = 2000
 _MOST_ROWS = 5_000_000
 _MOST_CELLS = 50_000_000
-# With too few queries for a promise, aim for this share of the loss that the target allows.
-_CAUTION = 0.85
+# With too few queries for a promise, held-out losses are taken to be low by this share.
+_RESERVE = 0.4
 # About as many winners as it takes to measure a recall at all.
 _MANY_WINNERS = 100
 # Winners taken as lost whatever was seen, since no loss among a handful is no evidence.
@@ -65,9 +64,10 @@ def calibrate(
         # A few held-out winners say little, so the loss that the plan expects of itself counts too, as
         # far as it had rows enough not to be fooled by them.
         own = min(_MANY_WINNERS, sum(map(len, matrices)) / layout.width)
+        reserve = _RESERVE * losses * winners / (winners + own)
         losses = (winners * losses + np.append(own * LOSSES + _UNSEEN_LOSS, 0)) / (winners + own)
         doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + own))
-        passes = np.maximum(losses / _CAUTION, losses + doubt) <= 1 - goal.recall
+        passes = losses + np.maximum(reserve, doubt) <= 1 - goal.recall
     failing = np.flatnonzero(~passes[:-1])
     knob = int(failing[-1]) + 1 if len(failing) else 0
     # The trials were of other plans. Where rows tie in blocks, a margin a hair narrower loses a whole block.
@@ -118,7 +118,8 @@ def cross_validate(
         # Two random halves of the one query stand in for two queries.
         matrices = np.array_split(np.random.default_rng(0).permutation(matrices[0]), 2)
         goal = replace(goal, k=(goal.k + 1) // 2)
-    folds = min(_FOLDS, len(matrices))
+    # A long history can spare a third of itself.
+    folds = min(5, len(matrices)) if len(matrices) < 100 else 3
     trials = []
     for fold in range(folds):
         seen = [matrix for number, matrix in enumerate(matrices) if number % folds != fold]
@@ -138,14 +139,22 @@ def try_plan(plan: Plan, matrices: Sequence[Floats], layout: Layout, k: int, kno
         wins = scores >= np.sort(scores)[-min(k, len(scores))]
         predictions = {checkpoint: plan.predictor.predict(checkpoint, matrix) for checkpoint in routes[0]}
         readers = np.full((len(routes), len(columns)), len(matrix))
+        everyone = np.arange(len(matrix))
+        # Knobs that have kept equally many rows at every cut so far have kept the same rows.
+        known: dict[tuple[int, ...], Floats] = {}
+        counts: tuple[int, ...]
         for knob, cuts in enumerate(routes if len(matrix) > k else []):
-            rows = np.arange(len(matrix))
+            rows, counts = everyone, ()
             for checkpoint, (margin, fill) in cuts.items():
-                means, spreads = predictions[checkpoint]
-                rows = rows[survivors(standings(means[rows], spreads[rows], k), margin, k, fill)]
+                if (standing := known.get(counts)) is None:
+                    means, spreads = predictions[checkpoint]
+                    standing = known[counts] = standings(means[rows], spreads[rows], k)
+                rows = rows[survivors(standing, margin, k, fill)]
+                counts = (*counts, len(rows))
                 readers[knob, depths[checkpoint] :] = len(rows)
                 if len(rows) == k:
                     break
+            known = {key: value for key, value in known.items() if key == counts[: len(key)]}
             recalls[query, knob] = min(np.count_nonzero(wins[rows]) / k, 1)
         costs[query] = _prices(layout, list(columns), readers) / (layout.full_cost(len(matrix)) or 1)
     return Trials(recalls, costs)

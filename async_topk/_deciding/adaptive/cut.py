@@ -12,8 +12,9 @@ _STEEPNESS = 1.5
 def border(scores: Floats, k: int) -> float:
     """Halfway between the k-th highest score and the next."""
     place = len(scores) - k - 1
-    ordered = np.partition(scores, place)
-    return float(ordered[place] + ordered[place + 1 :].min()) / 2
+    ordered = scores.copy()
+    ordered.partition(place)
+    return float(ordered[place] + min(ordered[place + 1 :].tolist())) / 2
 
 
 def standings(means: Floats, spreads: Floats, k: int) -> Floats:
@@ -21,14 +22,16 @@ def standings(means: Floats, spreads: Floats, k: int) -> Floats:
 
     Rows are only compared with rows read equally far, so whatever a query adds to all of them cancels.
     """
-    sharpness = 1 / spreads
-    standing = (means - border(means, k)) * sharpness
-    # One Newton step moves the border to where k rows are expected above it. Far rows count for nothing.
-    near = standing > -8 if len(means) > 256 else slice(None)
-    chances = 1 / (1 + np.exp(np.minimum(-_STEEPNESS * standing[near], 50)))
+    standing = means - border(means, k)
+    standing /= spreads
+    # One Newton step moves the border to where k rows are expected above it, with logistic chances.
+    near = (standing > -8).nonzero()[0] if len(means) > 256 else slice(None)
+    odds = np.exp(np.minimum(standing[near] * _STEEPNESS, 30))
+    chances = odds / (odds + 1)
     expected = float(chances.sum())
-    slope = _STEEPNESS * (chances - chances * chances) @ sharpness[near] + len(means) / 4 / spreads.sum()
-    standing -= math.log(expected / k) * expected / slope * sharpness
+    # The second term bounds the step where every row is far from the border.
+    slope = _STEEPNESS * float(chances @ ((1 - chances) / spreads[near])) + len(spreads) / 4 / spreads.sum()
+    standing -= math.log(expected / k) * expected / slope / spreads
     return standing
 
 

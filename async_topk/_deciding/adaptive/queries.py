@@ -8,7 +8,7 @@ import numpy as np
 from async_topk._deciding.adaptive.cut import border, standings
 from async_topk._types import Floats, Ints
 
-_MOST_ROWS = 60_000
+_MOST_ROWS = 40_000
 _MOST_CELLS = 3_000_000
 _FEWEST_QUERIES = 12
 _WILD_SHARE = 0.002

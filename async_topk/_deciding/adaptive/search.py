@@ -36,6 +36,7 @@ class AdaptiveSearch(Search):
         if budget < math.inf:
             self._purse = Purse(plan, layout, rows, k, self._stops if fixed_rounds else range(plan.end + 1))
         self._cut_short = False
+        self._touched: set[int] = set()
         everyone = np.arange(rows)
         # The main wave, then the one that runs ahead of it, and so on.
         self._waves = [self._main_wave(_START, everyone, everyone)]
@@ -78,8 +79,14 @@ class AdaptiveSearch(Search):
         while place < len(waves):
             wave = waves[place]
             if batch := wave.take(room):
+                self._touched.update(self.layout.group_of[batch.column])
                 return batch
-            if wave.lacking <= wave.next_look and wave.stop < self._plan.end and room.any():
+            if (
+                wave.lacking <= wave.next_look
+                and wave.stop < self._plan.end
+                and self._may_run_ahead(wave)
+                and room.any()
+            ):
                 self._run_ahead(place)
             place += 1
         return None
@@ -105,7 +112,7 @@ class AdaptiveSearch(Search):
         # Sorting a large wave would hold up the caller, so only a budget is reason enough.
         if len(rows) > ROWS_AT_ONCE and self._purse is None:
             return rows, rows
-        return rows, rows[np.argsort(-standing[kept], kind="stable")]
+        return rows, rows[(-standing[kept]).argsort()]
 
     def _with_riders(self, wave: Wave, queue: Ints) -> Ints:
         """Fills the last request with the best dropped rows. They take no part in the main wave's cuts."""
@@ -134,8 +141,6 @@ class AdaptiveSearch(Search):
         """Cuts the answered rows of a wave, for as many places as they will very likely fill."""
         waves, wave = self._waves, self._waves[place]
         wave.next_look = wave.lacking // 2 if wave.lacking else -1
-        if not self._may_run_ahead(wave):
-            return
         answered = wave.answered(wave.rows)
         share = float(answered.mean())
         if len(wave.rows) < self.rows:
@@ -149,8 +154,11 @@ class AdaptiveSearch(Search):
         waves[place + 1 :] = [self._wave(wave.stop, stop, rows, queue, k)]
 
     def _may_run_ahead(self, wave: Wave) -> bool:
-        """Running ahead splits requests in two, so it is not done where a request costs more than an id."""
         layout, plan = self.layout, self._plan
+        # Several requests that have only just gone out are no stragglers. A lone one gives no later sign.
+        if wave.just_asked and self.pending > layout.batch_sizes[wave.columns[0]]:
+            return False
+        # Running ahead splits requests in two, which does not pay where a request costs more than an id.
         if self._fills:
             later = list(plan.schedule.columns[plan.depth(wave.stop) :])
             if (layout.request_costs[later] > layout.probe_costs[later]).any():
@@ -165,7 +173,7 @@ class AdaptiveSearch(Search):
         columns = plan.schedule.columns[plan.depth(start) : plan.depth(stop)]
         if stop == plan.end:
             columns = tuple(column for column in columns if self.layout.weights[column])
-        return Wave(self, rows, queue, k, columns, stop)
+        return Wave(self, rows, queue, k, columns, stop, self._touched)
 
     def _next_stop(self, start: int) -> int:
         return next(stop for stop in self._stops if stop > start)

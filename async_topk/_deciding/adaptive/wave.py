@@ -1,7 +1,7 @@
 """A set of rows on its way from one checkpoint to another."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -16,10 +16,18 @@ class Wave:
     """`rows`, in order, compete for k places at checkpoint `stop` once they have read `columns`.
 
     `queue` holds them in the order to ask, with any rows that ride along in spare room of their requests.
+    `touched` holds the columns of which any cell has been asked for.
     """
 
     def __init__(
-        self, search: Search, rows: Ints, queue: Ints, k: int, columns: Sequence[int], stop: int
+        self,
+        search: Search,
+        rows: Ints,
+        queue: Ints,
+        k: int,
+        columns: Sequence[int],
+        stop: int,
+        touched: Container[int],
     ) -> None:
         self.rows, self.queue, self.k, self.columns, self.stop = rows, queue, k, columns, stop
         self.holds: Bools = np.zeros(search.rows, np.bool_)
@@ -28,15 +36,16 @@ class Wave:
         self._state, self._values = search.state, search.values
         self._queues: dict[int, deque[Ints]] = {}
         for column in columns:
-            states = search.state[:, column][queue]
-            if not states.any():
+            if column not in touched:
                 self.lacking += len(queue)
                 self._queues[column] = deque([queue])
             else:
+                states = search.state[:, column][queue]
                 self.lacking += int(np.count_nonzero(states < FAILED))
                 self._queues[column] = deque([queue[states == UNREAD]])
         # Rows may first run ahead when this few cells are lacking.
         self.next_look = min(self.lacking // 2, ROWS_AT_ONCE)
+        self.just_asked = False
         self._predictions: list[tuple[Floats, Floats]] = []
 
     def take(self, room: Ints) -> Batch | None:
@@ -47,8 +56,9 @@ class Wave:
                     parts.appendleft(rows[most:])
                     rows = rows[:most]
                 # The request for another column may have brought these cells along.
-                rows = rows[self._state[rows, column] == UNREAD]
+                rows = rows[self._state[:, column][rows] == UNREAD]
                 if len(rows):
+                    self.just_asked = True
                     return Batch(column, rows)
         return None
 
@@ -58,6 +68,7 @@ class Wave:
 
     def count_in(self, column: int, rows: Ints) -> None:
         if column in self._queues:
+            self.just_asked = False
             self.lacking -= int(np.count_nonzero(self.holds[rows]))
 
     def answered(self, rows: Ints) -> Bools:
@@ -75,14 +86,14 @@ class Wave:
             return
         rows = self.rows[start : start + ROWS_AT_ONCE]
         if len(rows) and self.answered(rows[::512]).all() and self.answered(rows).all():
-            self._predictions.append(predictor.predict(self.stop, self._values[rows]))
+            self._predictions.append(predictor.predict(self.stop, self._values.take(rows, axis=0)))
 
     def predictions(self, predictor: Predictor) -> tuple[Floats, Floats]:
         """The mean and spread of each of `rows`, which mean nothing for a row that is not answered."""
+        if len(self.rows) <= ROWS_AT_ONCE:
+            return predictor.predict(self.stop, self._values.take(self.rows, axis=0))
         parts = self._predictions + [
-            predictor.predict(self.stop, self._values[self.rows[start : start + ROWS_AT_ONCE]])
+            predictor.predict(self.stop, self._values.take(self.rows[start : start + ROWS_AT_ONCE], axis=0))
             for start in range(len(self._predictions) * ROWS_AT_ONCE, len(self.rows), ROWS_AT_ONCE)
         ]
-        if len(parts) == 1:
-            return parts[0]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

@@ -1,0 +1,183 @@
+"""Measures Adaptive: `python -m benchmarks.adaptive --workloads FOLDER [--only SECTION ...]`."""
+
+import argparse
+import asyncio
+import dataclasses
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from async_topk import PR, Adaptive, Cascade, Client, evaluate
+from async_topk._deciding.adaptive.calibration import calibrate, cross_validate, try_plan
+from async_topk._deciding.adaptive.plan import Goal, learn_plan
+from async_topk._deciding.layout import Layout
+from async_topk._deciding.replay import recall_of, replay
+from async_topk._evaluation_report import Report
+from async_topk._plot import save_plot
+from async_topk._types import Floats, Source
+from benchmarks.adaptive_data import KINDS, generated_workload
+from benchmarks.workloads import Workload, load_workloads, random_workload
+
+K = 10
+RECALL = 0.95
+_RESAMPLES = 1000
+
+
+def table(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
+    """Cost at recall 0.95, with 95% bootstrap intervals over test queries, or over trials."""
+    _header("Workload", "Curve at 0.95", "Through `Client`: cost", "recall", "Rounds", "CPU to fit")
+    for workload in workloads:
+        _table_row(f"`{workload.name}`", [workload])
+    for train in (1, 100):
+        trials = (random_workload(seed, train=train, test=10) for seed in range(options.trials))
+        _table_row(f"random, history of {train}", trials)
+
+
+def _table_row(name: str, trials: Iterable[Workload]) -> None:
+    curves, live, rounds, seconds = [], [], [], []
+    for workload in trials:
+        started = time.process_time()
+        strategy = Adaptive.fit(workload.train, workload.attributes, K, RECALL)
+        seconds.append(time.process_time() - started)
+        layout = Layout(workload.attributes)
+        # The sweep of `evaluate` would do, but it keeps no figures by query to draw an interval from.
+        knobs = range(len(strategy._plan.margins))
+        curves.append(np.stack(try_plan(strategy._plan, workload.test, layout, K, knobs), axis=1))
+        live.append(asyncio.run(_through_client(strategy, workload)))
+        rounds += [replay(strategy, layout, matrix, K).rounds for matrix in workload.test]
+    # One trial is resampled by query, and several by trial.
+    by_unit = [parts[0] if len(parts) == 1 else np.mean(parts, axis=1) for parts in (curves, live)]
+    _row(
+        name,
+        _interval(by_unit[0], lambda curve: np.interp(RECALL, np.maximum.accumulate(curve[0]), curve[1])),
+        _interval(by_unit[1], lambda means: means[0]),
+        _interval(by_unit[1], lambda means: means[1]),
+        f"{np.mean(rounds):.1f}",
+        f"{np.mean(seconds):.1f} s",
+    )
+
+
+async def _through_client(strategy: Adaptive, workload: Workload) -> Floats:
+    """Each test query's cost and recall, with default limits and replies in random order."""
+    rng, layout = np.random.default_rng(0), Layout(workload.attributes)
+
+    def source(column: int) -> Source:
+        async def read(ids: list[int], context: dict[str, int]) -> object:
+            for _ in range(rng.integers(12)):
+                await asyncio.sleep(0)
+            return workload.test[context["query"]][ids, column].tolist()
+
+        return read
+
+    attributes = [dataclasses.replace(each, source=source(j)) for j, each in enumerate(workload.attributes)]
+    measured = []
+    async with Client(attributes) as client:
+        for query, matrix in enumerate(workload.test):
+            result = await client.top_k(range(len(matrix)), K, strategy=strategy, context={"query": query})
+            measured.append((result.cost_fraction, recall_of(np.array(result.ids), layout.scores(matrix), K)))
+    return np.array(measured)
+
+
+def _interval(units: Floats, statistic: Any) -> str:
+    rng = np.random.default_rng(0)
+    resampled = [statistic(rng.choice(units, len(units)).mean(axis=0)) for _ in range(_RESAMPLES)]
+    low, high = np.quantile(resampled, [0.025, 0.975])
+    return f"{statistic(units.mean(axis=0)):.3f} ({low:.3f}-{high:.3f})"
+
+
+def rivals(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
+    """Cost where each curve crosses recall 0.85 / 0.95 / 0.99."""
+    generated = [random_workload(0, train=50, test=100), *(generated_workload(kind, 10) for kind in KINDS)]
+    _header("Workload", "Adaptive", "Cascade", "PR")
+    panels = {}
+    for name, attributes, train, test in [*workloads, *generated]:
+        strategies = [kind.fit(train, attributes, K) for kind in (Adaptive, Cascade, PR)]
+        panels[name] = evaluate(strategies, test, attributes, K)
+        crossings = (
+            [_crossing(each, level) for level in (0.85, 0.95, 0.99)] for each in panels[name].values()
+        )
+        _row(f"`{name}`", *map(" / ".join, crossings))
+    save_plot({workload.name: panels[workload.name] for workload in workloads}, options.plot)
+
+
+def _crossing(report: Report, recall: float) -> str:
+    cost = report.cost_at(recall)
+    return "never" if cost is None else f"{cost:.3f}"
+
+
+def splits(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
+    """Mean recall on the third of the queries left out of each random split. * marks an estimate."""
+    goals = [Goal(K, recall, None, None) for recall in (0.8, 0.9, 0.95, 0.99)] + [Goal(K, 0.9, 0.9, None)]
+    _header("Workload", "History", "0.8", "0.9", "0.95", "0.99", "0.9 with confidence 0.9")
+    for name, attributes, train, test in workloads:
+        layout, pooled = Layout(attributes), train + test
+        size = 2 * len(pooled) // 3
+        recalls = []
+        for split in range(options.splits):
+            shuffled = [pooled[number] for number in np.random.default_rng(split).permutation(len(pooled))]
+            history, unseen = shuffled[:size], shuffled[size:]
+            # The plan for 0.95 serves every target, which makes this five times quicker than five fits.
+            trials = cross_validate(history, layout, goals[2], lambda _: None)
+            plan = learn_plan(history, layout, goals[2])
+            chosen = [calibrate(plan, history, trials, layout, goal) for goal in goals]
+            recalls.append([try_plan(plan, unseen, layout, K, [each.knob]).recalls.mean() for each in chosen])
+        marks = ["" if each.promised else "*" for each in chosen]
+        _row(f"`{name}`", size, *map("{:.3f}{}".format, np.mean(recalls, axis=0), marks))
+
+
+def budget(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
+    """Recall under a budget, given as a share of each query's full cost."""
+    shares = (0.01, 0.02, 0.05, 0.1, 0.2)
+    _header("Workload", *shares)
+    for name, attributes, train, test in workloads:
+        strategy, layout = Adaptive.fit(train, attributes, K, RECALL), Layout(attributes)
+        recalls = [
+            [
+                replay(strategy, layout, matrix, K, budget=share * layout.full_cost(len(matrix))).recall
+                for matrix in test
+            ]
+            for share in shares
+        ]
+        _row(f"`{name}`", *(f"{recall:.3f}" for recall in np.mean(recalls, axis=1)))
+
+
+def rounds(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
+    """Cost where the curve crosses recall 0.95, for each `max_rounds`."""
+    limits = (2, 3, 4, None)
+    _header("Workload", "Cascade", *limits)
+    for name, attributes, train, test in workloads:
+        strategies = [Adaptive.fit(train, attributes, K, RECALL, max_rounds=limit) for limit in limits]
+        reports = evaluate([Cascade.fit(train, attributes, K), *strategies], test, attributes, K)
+        _row(f"`{name}`", *(_crossing(report, RECALL) for report in reports.values()))
+
+
+def _header(*titles: object) -> None:
+    _row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def _row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (table, rivals, budget, rounds, splits)}
+    parser = argparse.ArgumentParser(description="Measures Adaptive's cost and recall.")
+    parser.add_argument("--workloads", required=True, help="a workload folder, or a folder of them")
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="sections to run (all)")
+    parser.add_argument("--trials", type=int, default=50, help="draws of the paper's random data (50)")
+    parser.add_argument("--splits", type=int, default=100, help="random splits of each workload (100)")
+    default_plot = Path(__file__).parents[1] / "docs" / "cost-recall.png"
+    parser.add_argument("--plot", default=default_plot, help="where `rivals` draws (docs/cost-recall.png)")
+    options = parser.parse_args()
+    workloads = load_workloads(options.workloads)
+    for name in options.only:
+        print(f"\n{sections[name].__doc__}\n")
+        sections[name](workloads, options)
+
+
+if __name__ == "__main__":
+    main()
