@@ -7,6 +7,8 @@ import numpy as np
 from async_topk._types import Floats, Ints
 
 _STEEPNESS = 1.5
+# The share of its margin by which a cut always lies under the k-th best row.
+_LEEWAY = 0.25
 
 
 def border(scores: Floats, k: int) -> float:
@@ -48,5 +50,8 @@ def highest(standing: Floats, count: int) -> Ints:
 def survivors(standing: Floats, margin: float, k: int, fill: int) -> Ints:
     """The positions within `margin` of the border: at least k, and rounded up to a multiple of `fill`."""
     (within,) = (standing > -margin).nonzero()
+    # When rows look alike, none has much of a chance. That is no reason to give the query up.
+    if np.count_nonzero(standing > (_LEEWAY - 1) * margin) < k:
+        (within,) = (standing > np.partition(standing, -k)[-k] - _LEEWAY * margin).nonzero()
     count = -(-max(len(within), k) // fill) * fill
     return within if count == len(within) else highest(standing, count)

@@ -109,6 +109,13 @@ async def test_other_rows_finish_while_a_request_stalls(stalled):
     assert len(set.intersection(*early.values()) & set(result.ids)) >= 2
 
 
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_query_is_not_given_up_when_its_first_attribute_tells_nothing(noise):
+    matrices = np.array(queries(10, 13))
+    matrices[..., ROOMY.names.index(fitted().schedule[0])] *= noise
+    assert mean_outcome(fitted(), attributes(), matrices)[1] > 0.8
+
+
 def test_k_or_fewer_rows_are_read_in_one_round():
     (matrix,) = queries(1, 5, rows=4)
     outcome = replay(fitted(), ROOMY, matrix, 5)
