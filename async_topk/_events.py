@@ -51,12 +51,14 @@ class Reporter:
             raise ArgumentError("on_event must be a plain function that takes an Event, not an async one")
         self._hook = hook
 
+    def hears(self, kind: EventKind) -> bool:
+        return self._hook is not None or logger.isEnabledFor(_LEVELS[kind])
+
     def emit(self, kind: EventKind, query: int, **details: Any) -> None:
-        level = _LEVELS[kind]
-        if self._hook is None and not logger.isEnabledFor(level):
+        if not self.hears(kind):
             return
         event = Event(kind=kind, query=query, **details)
-        logger.log(level, "%s", event, extra={"event": event})
+        logger.log(_LEVELS[kind], "%s", event, extra={"event": event})
         if self._hook is not None:
             try:
                 self._hook(event)

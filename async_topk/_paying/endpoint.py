@@ -14,6 +14,7 @@ from async_topk._paying.dispatch import Dispatcher
 from async_topk._paying.health import Allowance, Health
 from async_topk._paying.latency import LatencyModel
 from async_topk._paying.replies import as_source_error, checked_reply
+from async_topk._paying.watchdog import Watchdog
 from async_topk._retry_policy import RetryPolicy
 from async_topk._types import Floats, Id, Ints
 
@@ -35,8 +36,9 @@ class Endpoint:
         self.name = "+".join(member.name for member in members)
         self.policy: RetryPolicy = shared_setting(members, "retry") or RetryPolicy()
         self.gate = dispatcher.gate_for(limits, self.column)
-        self.health = Health(self.policy)
+        self.health = Health(self.policy, self.patience)
         self.latency = LatencyModel()
+        self.watchdog = Watchdog(self.policy.timeout)
         # Every slot may fail at once before any has earned a retry.
         self.retries = Allowance(self.policy.retry_ratio, _RETRY_RESERVE + limits.concurrency)
         self.hedges = Allowance(_HEDGE_RATIO, _HEDGE_RESERVE)
@@ -94,25 +96,26 @@ class Endpoint:
     async def call(self, ids: list[Id], context: dict[str, Any], attempt: Attempt) -> Floats:
         """One attempt. It ends with checked values, a SourceError or its own cancellation."""
         current_attempt.set(attempt)
-        given = ids.copy()
-        deadline = asyncio.timeout(self.policy.timeout)
+        given, task = ids.copy(), asyncio.current_task()
+        assert task is not None
+        error: BaseException | None = None
+        self.watchdog.watch(task)
         try:
-            async with deadline:
-                pending = self._source(given, context.copy())
-                if not inspect.isawaitable(pending):
-                    raise SourceError("the source is not async; wrap a blocking one in FunctionSource")
-                reply = await pending
-        except asyncio.CancelledError:
-            task = asyncio.current_task()
-            if task is None or task.cancelling():
-                raise
-            fault: SourceError = SourceError("the source cancelled itself")
-        except Exception as error:
-            late = TransientError(f"no reply within {self.policy.timeout} s")
-            fault = late if deadline.expired() else as_source_error(error, self.policy.retry_on)
-        else:
-            if given != ids and len(given) == len(ids) and set(map(repr, given)) == set(map(repr, ids)):
-                raise ReplyError("the source reordered its list of ids, so its values cannot be matched")
-            return checked_reply(reply, ids, self._fields)
-        # Raised out here, the fault does not drag along an exception that may hold a credential.
-        raise fault
+            pending = self._source(given, context.copy())
+            if not inspect.isawaitable(pending):
+                raise SourceError("the source is not async; wrap a blocking one in FunctionSource")
+            reply = await pending
+        except (Exception, asyncio.CancelledError) as raised:
+            error = raised
+        finally:
+            late = self.watchdog.release(task)
+        # Raised out here, a fault does not drag along an exception that may hold a credential.
+        if error is not None:
+            if isinstance(error, asyncio.CancelledError) and task.cancelling():
+                raise error
+            if late:
+                raise TransientError(f"no reply within {self.policy.timeout} s")
+            raise as_source_error(error, self.policy.retry_on)
+        if given != ids and len(given) == len(ids) and set(map(repr, given)) == set(map(repr, ids)):
+            raise ReplyError("the source reordered its list of ids, so its values cannot be matched")
+        return checked_reply(reply, ids, self._fields)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import math
+from collections.abc import Callable
 
 from async_topk._errors import SourceError, ThrottledError, TransientError
 from async_topk._retry_policy import RetryPolicy
@@ -36,8 +37,9 @@ class Health:
     Failures count as consecutive in the order of sending, because faults often return before answers.
     """
 
-    def __init__(self, policy: RetryPolicy) -> None:
+    def __init__(self, policy: RetryPolicy, patience: Callable[[], float]) -> None:
         self._policy = policy
+        self._patience = patience
         self._loop = asyncio.get_running_loop()
         self._tickets = itertools.count()
         self._failed_since_answer: dict[int, bool] = {}
@@ -84,14 +86,14 @@ class Health:
                 async with asyncio.timeout(None if delay == math.inf else max(delay, 0.001)):
                     await self._changed.wait()
 
-    def sent(self, patience: float) -> int:
-        """Gives the attempt a ticket. If it is a trial, others wait `patience` or a cooldown for it."""
+    def sent(self) -> int:
+        """Gives the attempt a ticket. If it is a trial, others wait a while for its outcome."""
         ticket = next(self._tickets)
         if self._next_trial is None:
             self._failed_since_answer[ticket] = False
         else:
             self._trial = ticket
-            self._trial_overdue = self._loop.time() + max(patience, self._policy.breaker_cooldown)
+            self._trial_overdue = self._loop.time() + max(self._patience(), self._policy.breaker_cooldown)
         return ticket
 
     def answered(self, ticket: int) -> None:

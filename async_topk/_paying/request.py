@@ -151,11 +151,10 @@ class Request:
     async def _send(
         self, purpose: Purpose, attempt: Attempt, on_the_wire: asyncio.Event | None = None
     ) -> Floats:
-        self._raise_if_abandoned()
-        endpoint = self._endpoint
-        direct = (
-            self._just_chosen and endpoint.gate.meter is None and endpoint.health.is_clear(self._query.number)
-        )
+        query, endpoint = self._query, self._endpoint
+        if not self._just_chosen or query.faults or query.stopped.is_set():
+            self._raise_if_abandoned()
+        direct = self._just_chosen and endpoint.gate.meter is None and endpoint.health.is_clear(query.number)
         self._just_chosen = False
         permit = None if direct else await self._clearance()
         sent = False
@@ -205,7 +204,7 @@ class Request:
         if purpose == "first":
             endpoint.retries.earn()
             endpoint.hedges.earn()
-        ticket = endpoint.health.sent(endpoint.patience())
+        ticket = endpoint.health.sent()
         self._attempts_sent += 1
         self.in_flight += 1
         clock = query.runtime.loop.time
@@ -234,7 +233,6 @@ class Request:
             return values
         finally:
             self.in_flight -= 1
-            seconds = clock() - started
-            query.emit(
-                "probe", endpoint, ids=count, cost=price, seconds=seconds, outcome=outcome, message=message
-            )
+            if query.runtime.reporter.hears("probe"):
+                figures = {"ids": count, "cost": price, "seconds": clock() - started}
+                query.emit("probe", endpoint, outcome=outcome, message=message, **figures)

@@ -59,6 +59,8 @@ class Runtime:
         for gate in self.dispatcher.gates:
             if gate.meter is not None:
                 self._closers.push_async_callback(gate.meter.aclose)
+        for endpoint in self.endpoints:
+            self._closers.callback(endpoint.watchdog.close)
         self._closers.push_async_callback(self._resources.aclose)
 
     async def close(self) -> None:

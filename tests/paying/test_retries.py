@@ -101,6 +101,19 @@ async def test_a_stalled_attempt_times_out_and_is_retried():
     assert 2 < now() < 2.1
 
 
+async def test_each_attempt_has_its_own_time_limit():
+    world = World(5, 1, behave=lambda call: asyncio.sleep(99 * (call.ids[0] % 2)))
+
+    async def ended_at(id):
+        await asyncio.sleep(id)
+        result = await client.top_k([id], on_error="degrade")
+        return round(now()), result.stop_reason
+
+    async with Client(world.attributes(retry=RetryPolicy(timeout=10, attempts=1))) as client:
+        ends = await asyncio.gather(*map(ended_at, range(4)))
+    assert ends == [(0, "complete"), (11, "source_error"), (2, "complete"), (13, "source_error")]
+
+
 async def test_retry_after_pauses_the_whole_endpoint_and_no_other():
     world = World(100, 2)
     world.behave = failing(ThrottledError(retry_after=7), lambda call: call is world.calls[0])
