@@ -14,13 +14,13 @@ from async_topk._types import Floats, Id, Ints
 class Evidence:
     """What was known about every candidate when a search was looked at."""
 
-    def __init__(self, search: Search, ids: Sequence[Id]) -> None:
+    def __init__(self, search: Search, ids: Sequence[Id], *, bounds_hold: bool) -> None:
         self.layout = search.layout
         self.ids = ids
         self.values = search.values
         self.state = search.state
         self.winners = search.winners()
-        self.bounds_hold = True
+        self._bounds_hold = bounds_hold
         # Estimating every row takes a pass over the matrix, and most results never need it.
         self._estimates: Floats | Search = search
 
@@ -50,7 +50,7 @@ class Evidence:
         weights = self.layout.weights
         best = np.where(weights > 0, self.layout.high, self.layout.low)
         unknown = (self.state[row] < READ) & (weights != 0)
-        if unknown.any() and not self.bounds_hold:
+        if unknown.any() and not self._bounds_hold:
             return np.inf
         return float(self.layout.scores(np.where(unknown, best, self.values[row])))
 

@@ -130,10 +130,10 @@ class Search(ABC):
 
     def finished_rows(self) -> Ints:
         """The rows, in order, with an entry for every attribute that has a weight."""
-        rows = np.arange(self.rows)
-        for column in np.flatnonzero(self.layout.weights):
-            rows = rows[self.state[rows, column] >= FAILED]
-        return rows
+        finished = np.ones(self.rows, np.bool_)
+        for column in np.flatnonzero(self.layout.weights).tolist():
+            finished &= self.state[:, column] >= FAILED
+        return np.flatnonzero(finished)
 
     def winners(self) -> Ints:
         """The best k rows so far, best first: by score when `done`, otherwise by estimate."""

@@ -1,11 +1,17 @@
 """Describes a query to its caller, while it runs and when it has stopped."""
 
-from async_topk._deciding.search import NO_ROWS
+import asyncio
+
+from async_topk._deciding.search import NO_ROWS, Search
 from async_topk._errors import QueryError
 from async_topk._evidence import Evidence
 from async_topk._paying.audit import Auditor
 from async_topk._paying.query import Query
-from async_topk._result import Progress, Result
+from async_topk._result import Item, Progress, Result
+from async_topk._types import Ints
+
+# Ranking this many cells would hold up the event loop for tens of milliseconds.
+_CELLS_WORTH_A_THREAD = 500_000
 
 
 async def conclude(query: Query, auditor: Auditor) -> Result:
@@ -13,6 +19,7 @@ async def conclude(query: Query, auditor: Auditor) -> Result:
         raise query.error
     order, bill, stop_reason = query.order, query.bill, query.stop_reason
     evidence, audited_recall, caveats = None, None, []
+    items: list[Item] = []
     exact, recorded = True, False
     if order.ids:
         search = query.search
@@ -21,13 +28,15 @@ async def conclude(query: Query, auditor: Auditor) -> Result:
         elif query.audited:
             query.warn("audit", "the audit could not finish, so the strategy's own answer stands")
             search = query.audited
-        exact = stop_reason == "complete" and query.bounds_hold and len(search.proven()) == order.k
-        evidence = Evidence(search, order.ids)
-        evidence.bounds_hold = query.bounds_hold
+        if search.state.size > _CELLS_WORTH_A_THREAD:
+            evidence, items, proven = await asyncio.to_thread(_look_at, search, query)
+        else:
+            evidence, items, proven = _look_at(search, query)
+        exact = stop_reason == "complete" and len(proven) == order.k
         caveats = order.strategy._caveats(query.runtime.layout, len(order.ids), order.k)
         recorded = await auditor.record(query)
     result = Result(
-        items=evidence.items(evidence.winners) if evidence else [],
+        items=items,
         stop_reason=stop_reason,
         exact=exact,
         cost_fraction=_fraction(query, bill.cost),
@@ -47,11 +56,10 @@ async def conclude(query: Query, auditor: Auditor) -> Result:
 def progress_of(query: Query, result: Result | None = None) -> Progress:
     if not query.order.ids:
         return Progress(items=[], proven=[], cost=0.0, cost_fraction=0.0, open_rows=0, result=result)
-    search = query.audited or query.search
-    evidence = Evidence(search, query.order.ids)
-    proven = evidence.items(search.proven() if query.bounds_hold and not query.faults else NO_ROWS)
+    evidence, items, proven_rows = _look_at(query.audited or query.search, query)
+    proven = evidence.items(proven_rows)
     if result is None:
-        items, cost = evidence.items(evidence.winners), query.ledger.bill().cost
+        cost = query.ledger.bill().cost
     else:
         items, cost, proven = result.items, result.cost, result.items if result.exact else proven
     return Progress(
@@ -62,6 +70,13 @@ def progress_of(query: Query, result: Result | None = None) -> Progress:
         open_rows=0 if result and result.stop_reason == "complete" else query.search.open_rows(),
         result=result,
     )
+
+
+def _look_at(search: Search, query: Query) -> tuple[Evidence, list[Item], Ints]:
+    """The search's cells, its winners so far, and the rows of those that are proven."""
+    evidence = Evidence(search, query.order.ids, bounds_hold=query.bounds_hold)
+    trusted = query.bounds_hold and (search is query.audited or not query.faults)
+    return evidence, evidence.items(evidence.winners), search.proven() if trusted else NO_ROWS
 
 
 def _fraction(query: Query, cost: float) -> float:

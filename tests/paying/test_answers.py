@@ -66,6 +66,13 @@ async def test_the_default_prunes_only_when_every_attribute_has_bounds():
     assert (await ask(world.attributes(bounds=None), world.ids)).cost_fraction == 1
 
 
+@pytest.mark.looptime(False)
+async def test_a_query_large_enough_to_be_ranked_off_the_loop():
+    world = World(200_000, latency=0)
+    result = await ask(world.attributes(limits=Limits(batch_size=50_000)), world.ids, strategy=Exhaustive())
+    assert (result.ids, result.exact) == ((-world.matrix @ world.weights).argsort()[:10].tolist(), True)
+
+
 async def test_no_ids_cost_nothing():
     world = World()
     result = await ask(world.attributes(), [])
