@@ -4,15 +4,14 @@ import argparse
 import asyncio
 import dataclasses
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from async_topk import PR, Adaptive, Cascade, Client, evaluate
-from async_topk._deciding.adaptive.calibration import calibrate, cross_validate, try_plan
-from async_topk._deciding.adaptive.plan import Goal, learn_plan
+from async_topk._deciding.adaptive.calibration import bounded_sample, calibrate, cross_validate, try_plan
+from async_topk._deciding.adaptive.plan import Goal, Plan, learn_plan
 from async_topk._deciding.layout import Layout
 from async_topk._deciding.replay import recall_of, replay
 from async_topk._evaluation_report import Report
@@ -43,21 +42,28 @@ def _table_row(name: str, trials: Iterable[Workload]) -> None:
         strategy = Adaptive.fit(workload.train, workload.attributes, K, RECALL)
         seconds.append(time.process_time() - started)
         layout = Layout(workload.attributes)
-        # The sweep of `evaluate` would do, but it keeps no figures by query to draw an interval from.
-        knobs = range(len(strategy._plan.margins))
-        curves.append(np.stack(try_plan(strategy._plan, workload.test, layout, K, knobs), axis=1))
+        curves.append(_curves(strategy._plan, workload.test, layout))
         live.append(asyncio.run(_through_client(strategy, workload)))
         rounds += [replay(strategy, layout, matrix, K).rounds for matrix in workload.test]
     # One trial is resampled by query, and several by trial.
     by_unit = [parts[0] if len(parts) == 1 else np.mean(parts, axis=1) for parts in (curves, live)]
     _row(
         name,
-        _interval(by_unit[0], lambda curve: np.interp(RECALL, np.maximum.accumulate(curve[0]), curve[1])),
+        _interval(by_unit[0], _cost_at_target),
         _interval(by_unit[1], lambda means: means[0]),
         _interval(by_unit[1], lambda means: means[1]),
         f"{np.mean(rounds):.1f}",
         f"{np.mean(seconds):.1f} s",
     )
+
+
+def _curves(plan: Plan, matrices: Sequence[Floats], layout: Layout) -> Floats:
+    """Each query's recall and cost at every knob. `evaluate` gives only their means, and more slowly."""
+    return np.stack(try_plan(plan, matrices, layout, K, range(len(plan.margins))), axis=1)
+
+
+def _cost_at_target(curve: Floats) -> float:
+    return float(np.interp(RECALL, np.maximum.accumulate(curve[0]), curve[1]))
 
 
 async def _through_client(strategy: Adaptive, workload: Workload) -> Floats:
@@ -81,7 +87,7 @@ async def _through_client(strategy: Adaptive, workload: Workload) -> Floats:
     return np.array(measured)
 
 
-def _interval(units: Floats, statistic: Any) -> str:
+def _interval(units: Floats, statistic: Callable[[Floats], float]) -> str:
     rng = np.random.default_rng(0)
     resampled = [statistic(rng.choice(units, len(units)).mean(axis=0)) for _ in range(_RESAMPLES)]
     low, high = np.quantile(resampled, [0.025, 0.975])
@@ -94,8 +100,12 @@ def rivals(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
     _header("Workload", "Adaptive", "Cascade", "PR")
     panels = {}
     for name, attributes, train, test in [*workloads, *generated]:
-        strategies = [kind.fit(train, attributes, K) for kind in (Adaptive, Cascade, PR)]
-        panels[name] = evaluate(strategies, test, attributes, K)
+        both = evaluate([kind.fit(train, attributes, K) for kind in (Adaptive, Cascade)], test, attributes, K)
+        # PR's sweep takes minutes on a whole workload.
+        pr = evaluate(
+            PR.fit(train, attributes, K), test[:: -(-len(test) // options.pr_queries)], attributes, K
+        )
+        panels[name] = dataclasses.replace(both, _reports={**both, **pr})
         crossings = (
             [_crossing(each, level) for level in (0.85, 0.95, 0.99)] for each in panels[name].values()
         )
@@ -146,12 +156,13 @@ def budget(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
 
 def rounds(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
     """Cost where the curve crosses recall 0.95, for each `max_rounds`."""
-    limits = (2, 3, 4, None)
-    _header("Workload", "Cascade", *limits)
+    limits = (2, 3, 4)
+    _header("Workload", *limits)
     for name, attributes, train, test in workloads:
-        strategies = [Adaptive.fit(train, attributes, K, RECALL, max_rounds=limit) for limit in limits]
-        reports = evaluate([Cascade.fit(train, attributes, K), *strategies], test, attributes, K)
-        _row(f"`{name}`", *(_crossing(report, RECALL) for report in reports.values()))
+        layout = Layout(attributes)
+        plans = [learn_plan(bounded_sample(train), layout, Goal(K, RECALL, None, limit)) for limit in limits]
+        costs = [_cost_at_target(_curves(plan, test, layout).mean(axis=0)) for plan in plans]
+        _row(f"`{name}`", *(f"{cost:.3f}" for cost in costs))
 
 
 def _header(*titles: object) -> None:
@@ -170,6 +181,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="sections to run (all)")
     parser.add_argument("--trials", type=int, default=50, help="draws of the paper's random data (50)")
     parser.add_argument("--splits", type=int, default=100, help="random splits of each workload (100)")
+    parser.add_argument("--pr-queries", type=int, default=15, help="test queries that PR is run on (15)")
     default_plot = Path(__file__).parents[1] / "docs" / "cost-recall.png"
     parser.add_argument("--plot", default=default_plot, help="where `rivals` draws (docs/cost-recall.png)")
     options = parser.parse_args()

@@ -124,6 +124,12 @@ class Adaptive(Strategy):
         """The names of the attributes, in the order they are read."""
         return tuple(self._signature.names[column] for column in self._plan.schedule.columns)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Adaptive) and self._to_json() == other._to_json()
+
+    def __hash__(self) -> int:
+        return hash((self._goal, self._signature, self._calibration))
+
     def __repr__(self) -> str:
         standing = "promised" if self.promised else "an estimate"
         if self.promised and self.confidence is not None:

@@ -137,7 +137,7 @@ def test_rows_that_are_all_alike_win_in_the_order_given():
 def test_fitting_is_repeatable_and_reports_progress():
     seen = []
     again = Adaptive.fit(queries(100, 0), attributes(), k=5, recall=0.9, progress=seen.append)
-    assert again._to_json() == fitted()._to_json()
+    assert again == fitted() != fitted(recall=0.7)
     assert len(seen) > 2
     assert seen == sorted(seen)
     assert seen[-1] == 1
@@ -158,7 +158,7 @@ def test_a_huge_history_is_sampled(monkeypatch):
 )
 def test_a_copy_makes_the_same_decisions(copied):
     strategies = fitted(), copied(fitted())
-    assert repr(strategies[0]) == repr(strategies[1])
+    assert len(set(strategies)) == 1
     for matrix in queries(3, 10):
         for budget in (np.inf, 400):
             probes = [
