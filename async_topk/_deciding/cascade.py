@@ -13,7 +13,7 @@ from async_topk._checks import real_number, whole_number
 from async_topk._deciding.cascade_search import CascadeSearch, Ranker, Split
 from async_topk._deciding.cascade_tuning import ENOUGH_WINNERS, Stage, Tuning, tune
 from async_topk._deciding.layout import Layout
-from async_topk._deciding.matrices import checked_matrices
+from async_topk._deciding.matrices import checked_matrices, contested
 from async_topk._deciding.search import Search
 from async_topk._deciding.strategy import Strategy
 from async_topk._deciding.thrift import ThriftSearch
@@ -61,7 +61,7 @@ class Cascade(Strategy):
         recall = real_number("recall", recall, above=0, maximum=1)
         if not layout.weights.any():
             raise ArgumentError("every weight is 0, so there is no ranking to learn")
-        matrices = checked_matrices(history, layout)
+        matrices = contested(checked_matrices(history, layout), k)
         tuning, frontier = tune(matrices, layout, k, recall, progress or (lambda _: None))
         return cls._tuned(tuning, frontier, frontier[0])
 

@@ -28,9 +28,19 @@ def checked_matrices(history: Iterable[ArrayLike], layout: Layout) -> list[Float
     return matrices
 
 
+def contested(matrices: list[Floats], k: int) -> list[Floats]:
+    """The queries with more than k rows, if there are any.
+
+    The others are answered perfectly by every setting, and would hide a low recall on the rest.
+    """
+    return [matrix for matrix in matrices if len(matrix) > k] or matrices
+
+
 def _checked_matrix(given: ArrayLike, number: int, layout: Layout) -> Floats:
     labels = list(getattr(given, "columns", ()))
     try:
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
         matrix = np.asarray(given, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ArgumentError(f"history[{number}] is not a rectangular array of numbers: {error}") from None

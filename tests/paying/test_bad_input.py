@@ -112,6 +112,7 @@ async def test_a_strategy_fitted_for_another_score_is_refused():
         ([np.ones((5, 2))], "of width 3"),
         ([[[1, 2, 3], [1]]], "not a rectangular array"),
         ([np.full((5, 3), np.inf)], "infinite in row 0 of 'a0'"),
+        ([np.ones((5, 3), complex)], "it is complex"),
         ("past.csv", "read_history opens files"),
     ],
 )

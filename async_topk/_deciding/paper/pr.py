@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number, whole_number
 from async_topk._deciding.layout import Layout
-from async_topk._deciding.matrices import checked_matrices
+from async_topk._deciding.matrices import checked_matrices, contested
 from async_topk._deciding.paper.alpha import ENDLESS_REACH, KnownQuery, choose_reach
 from async_topk._deciding.paper.estimators import Lines, fit_lines, prefix_scores
 from async_topk._deciding.paper.learning import learn_stages
@@ -94,7 +94,7 @@ class PR(Strategy):
         if not (progress is None or callable(progress)):
             raise ArgumentError(f"progress must be a function of the fraction done, not {progress!r}")
         report = progress or (lambda done: None)
-        matrices = checked_matrices(history, layout)
+        matrices = contested(checked_matrices(history, layout), k)
         _check_magnitude(matrices, layout)
 
         if schedule == "learned":

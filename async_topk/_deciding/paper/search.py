@@ -9,7 +9,8 @@ With room for one probe at a time, the next row is the paper's. With more, these
 2. A request that is not full waits while its own stage, or the one before, has requests out.
 3. The query never rests on one request, for that one may stall. With fewer than two out, rule 2 is lifted,
    and if rule 1 names no row, the best of the waiting ones go.
-4. A request that has a price is topped up with open rows, until they cost as much as another request.
+4. A request that has a price is topped up with open rows, until they cost as much as another request,
+   or twice that if it is then full or no row is left.
 """
 
 from collections.abc import Callable
@@ -172,7 +173,10 @@ class StagedSearch(Search):
         column = self._columns[stage]
         per_request, per_id = self.layout.request_costs[column], self.layout.probe_costs[column]
         spare = min(-count % self._batch_sizes[stage], room - count)
-        return count + (spare if spare * per_id <= per_request else int(per_request / per_id))
+        # Leaving a few rows behind would cost a request of their own.
+        if min(spare, self._queues[stage].size - count) * per_id <= 2 * per_request:
+            return count + spare
+        return count + int(per_request / per_id)
 
     def _send(self, stage: int, most: int) -> Batch:
         """Hands out the open rows among the queue's first. The very first must be open."""

@@ -99,3 +99,9 @@ def test_a_price_per_request_brings_fewer_requests():
     outcome = replay(MPro(), priced, matrix, 5)
     assert outcome.requests < replay(MPro(), Layout(attributes), matrix, 5).requests
     assert outcome.cost_fraction < 1
+
+
+def test_a_priced_request_does_not_leave_a_few_rows_for_another():
+    layout = Layout([Attribute(f"a{j}", 1, 1, request_cost=50, bounds=(-6, 6)) for j in range(5)])
+    matrix = np.random.default_rng(0).normal(size=(100, 5))
+    assert replay(MPro(), layout, matrix, 10).cost <= layout.full_cost(100)
