@@ -30,8 +30,9 @@ def table(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
     _header("Workload", "Curve at 0.95", "Through `Client`: cost", "recall", "Rounds", "CPU to fit")
     for workload in workloads:
         _table_row(f"`{workload.name}`", [workload])
-    for train in (1, 100):
-        trials = (random_workload(seed, train=train, test=10) for seed in range(options.trials))
+    # A fit on the long history takes fifteen times as long.
+    for train, count in ((1, options.trials), (100, min(options.trials, 30))):
+        trials = (random_workload(seed, train=train, test=10) for seed in range(count))
         _table_row(f"random, history of {train}", trials)
 
 
@@ -179,7 +180,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measures Adaptive's cost and recall.")
     parser.add_argument("--workloads", required=True, help="a workload folder, or a folder of them")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="sections to run (all)")
-    parser.add_argument("--trials", type=int, default=50, help="draws of the paper's random data (50)")
+    parser.add_argument("--trials", type=int, default=200, help="draws of the paper's random data (200)")
     parser.add_argument("--splits", type=int, default=100, help="random splits of each workload (100)")
     parser.add_argument("--pr-queries", type=int, default=15, help="test queries that PR is run on (15)")
     default_plot = Path(__file__).parents[1] / "docs" / "cost-recall.png"

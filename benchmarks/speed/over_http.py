@@ -39,7 +39,7 @@ async def priced_latency(workload: Workload) -> None:
     limits = Limits(batch_size=32, concurrency=4)
     strategies = fitted_strategies(workload)
     with serving(workload, latency=Latency(0.005, per_cost=0.00005)) as url:
-        runs = await race(_field(url, workload, limits, strategies), workload, 30)
+        runs = await race(_field(url, workload, limits, strategies), workload, 20)
     print_runs(f"{workload.name}: 5 ms + 0.05 ms a cost unit, batch 32, concurrency 4", runs)
     print(
         f"\nAdaptive is {runs['gather'].latency(50) / runs['Adaptive'].latency(50):.1f}x as fast as gather."

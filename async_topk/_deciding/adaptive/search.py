@@ -143,9 +143,11 @@ class AdaptiveSearch(Search):
         wave.next_look = wave.lacking // 2 if wave.lacking else -1
         answered = wave.answered(wave.rows)
         share = float(answered.mean())
+        # Even if the stragglers are the best rows, they must not stop all the others.
+        least = int(share >= 0.5)
         if len(wave.rows) < self.rows:
             share = min(share, float(wave.answered(wave.queue[: wave.k]).mean()))
-        k = max(int(wave.k * share - math.sqrt(wave.k * share * (1 - share))), int(share >= 0.8))
+        k = max(int(wave.k * share - math.sqrt(wave.k * share * (1 - share))), least)
         if k <= (waves[place + 1].k if place + 1 < len(waves) else 0):
             return
         means, spreads = wave.predictions(self._plan.predictor)

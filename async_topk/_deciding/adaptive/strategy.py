@@ -20,7 +20,7 @@ from async_topk._deciding.adaptive.plan import Goal, Plan, learn_plan
 from async_topk._deciding.adaptive.saved_plan import numbers, plan_from_json, plan_to_json, require
 from async_topk._deciding.adaptive.search import AdaptiveSearch
 from async_topk._deciding.layout import Layout
-from async_topk._deciding.matrices import checked_matrices
+from async_topk._deciding.matrices import checked_matrices, contested
 from async_topk._deciding.search import Search
 from async_topk._deciding.strategy import Signature, Strategy
 from async_topk._errors import ArgumentError
@@ -73,7 +73,7 @@ class Adaptive(Strategy):
         if not (progress is None or callable(progress)):
             raise ArgumentError(f"progress must be callable, not {type(progress).__name__}")
         report = progress or (lambda _: None)
-        matrices = bounded_sample(checked_matrices(history, layout))
+        matrices = bounded_sample(contested(checked_matrices(history, layout), goal.k))
         trials = cross_validate(matrices, layout, goal, report)
         plan = learn_plan(matrices, layout, goal)
         calibration = calibrate(plan, matrices, trials, layout, goal)

@@ -11,6 +11,7 @@ from async_topk._deciding.replay import replay
 from async_topk._deciding.search import READ
 from tests.deciding.adaptive.worlds import COSTS, WEIGHTS, attributes, fitted, mean_outcome, queries
 from tests.deciding.driving import brute_force, drive
+from tests.paying.world import World
 
 ROOMY = Layout(attributes())
 
@@ -107,6 +108,18 @@ async def test_other_rows_finish_while_a_request_stalls(stalled):
     async with Client(live) as client:
         result = await client.top_k(range(120), k=5, strategy=fitted())
     assert len(set.intersection(*early.values()) & set(result.ids)) >= 2
+
+
+@pytest.mark.looptime
+async def test_other_rows_go_on_while_the_request_for_the_best_rows_stalls():
+    world = World(1000)
+    world.weights, world.costs = [1, -0.7, 0.5], [1, 3, 9]
+    world.behave = lambda call: asyncio.sleep(20 if [call] == world.calls_to(1)[:1] else 0)
+    live = world.attributes(limits=Limits(batch_size=50))
+    strategy = Adaptive.fit([World(1000, seed=seed).matrix for seed in range(1, 9)], live)
+    async with Client(live) as client:
+        await client.top_k(world.ids, strategy=strategy)
+    assert world.calls_to(2)[0].at < 1
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
