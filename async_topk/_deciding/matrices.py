@@ -14,7 +14,7 @@ def checked_matrices(history: Iterable[ArrayLike], layout: Layout) -> list[Float
     """One matrix per query that has rows, with each missing cell at its attribute's `missing` value."""
     if isinstance(history, str | bytes) or not isinstance(history, Iterable) or hasattr(history, "columns"):
         raise ArgumentError(
-            "history must be a sequence of 2-D arrays, one per query; read_history opens files and data frames"
+            "history must be a sequence of 2-D arrays, one per query; read_history opens files and frames"
         )
     if isinstance(history, np.ndarray) and history.ndim == 2:
         history = [history]
