@@ -27,7 +27,7 @@ def fitted_strategies(workload: Workload) -> dict[str, Strategy]:
     }
 
 
-def _field(
+def _contenders(
     url: str, workload: Workload, limits: Limits, strategies: Mapping[str, Strategy], *, shared: bool = False
 ) -> dict[str, Contender]:
     attributes = pointed_at(url, workload.attributes, limits, shared=shared)
@@ -39,7 +39,7 @@ async def priced_latency(workload: Workload) -> None:
     limits = Limits(batch_size=32, concurrency=4)
     strategies = fitted_strategies(workload)
     with serving(workload, latency=Latency(0.005, per_cost=0.00005)) as url:
-        runs = await race(_field(url, workload, limits, strategies), workload, 20)
+        runs = await race(_contenders(url, workload, limits, strategies), workload, 20)
     print_runs(f"{workload.name}: 5 ms + 0.05 ms a cost unit, batch 32, concurrency 4", runs)
     print(
         f"\nAdaptive is {runs['gather'].latency(50) / runs['Adaptive'].latency(50):.1f}x as fast as gather."
@@ -54,7 +54,7 @@ async def flat_latency(workload: Workload) -> None:
         workload.train, workload.attributes, k=K, recall=RECALL, max_rounds=3
     )
     with serving(workload, latency=ROUND_TRIP) as url:
-        runs = await race(_field(url, workload, limits, strategies), workload, len(workload.test))
+        runs = await race(_contenders(url, workload, limits, strategies), workload, len(workload.test))
     print_runs(f"{workload.name}: a flat 50 ms, no caps", runs)
     median, slow = (runs["Adaptive, 3 rounds"].latency(percentile) / ROUND_TRIP for percentile in (50, 95))
     print(f"\nWith max_rounds=3 a query takes {median:.2f} round trips, {slow:.2f} at the 95th percentile.")
@@ -68,7 +68,7 @@ async def shared_cap(workload: Workload) -> None:
     strategies = fitted_strategies(workload)
     runs = {}
     with serving(workload, latency=0.005, shared_caps=Caps(cost_per_period=cap)) as url:
-        for name, contender in _field(url, workload, limits, strategies, shared=True).items():
+        for name, contender in _contenders(url, workload, limits, strategies, shared=True).items():
             # Each runs for long enough that the first, free period matters little.
             queries = 600 if name in ("Cascade", "Adaptive") else 50
             runs |= await race({name: contender}, workload, queries, at_once=50)
@@ -101,7 +101,7 @@ async def stalls(workload: Workload) -> None:
 async def no_latency(workload: Workload) -> None:
     with serving(workload) as url:
         runs = await race(
-            _field(url, workload, Limits(), {"Exhaustive": Exhaustive()}), workload, 600, laps=30
+            _contenders(url, workload, Limits(), {"Exhaustive": Exhaustive()}), workload, 600, laps=30
         )
     print_runs(f"{workload.name}: no latency, default limits", runs)
     bare, ours = (run.requests * run.queries_a_second for run in runs.values())
