@@ -1,6 +1,7 @@
 """Argument checks whose errors name the argument."""
 
 import math
+from collections.abc import Callable
 from numbers import Integral, Real
 
 from async_topk._errors import ArgumentError
@@ -35,3 +36,9 @@ def real_number(
     if number > maximum:
         raise ArgumentError(f"{name} must be at most {maximum:g}, but is {value!r}")
     return number
+
+
+def progress_reporter(progress: Callable[[float], object] | None) -> Callable[[float], object]:
+    if not (progress is None or callable(progress)):
+        raise ArgumentError(f"progress must be a function of the fraction done, not {progress!r}")
+    return progress or (lambda _: None)

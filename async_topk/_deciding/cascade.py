@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute
-from async_topk._checks import real_number, whole_number
+from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._deciding.cascade_search import CascadeSearch, Ranker, Split
 from async_topk._deciding.cascade_tuning import ENOUGH_WINNERS, Stage, Tuning, tune
 from async_topk._deciding.layout import Layout
@@ -62,7 +62,7 @@ class Cascade(Strategy):
         if not layout.weights.any():
             raise ArgumentError("every weight is 0, so there is no ranking to learn")
         matrices = contested(checked_matrices(history, layout), k)
-        tuning, frontier = tune(matrices, layout, k, recall, progress or (lambda _: None))
+        tuning, frontier = tune(matrices, layout, k, recall, progress_reporter(progress))
         return cls._tuned(tuning, frontier, frontier[0])
 
     @property

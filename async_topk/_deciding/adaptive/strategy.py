@@ -8,7 +8,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute
-from async_topk._checks import real_number, whole_number
+from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._deciding.adaptive.calibration import (
     Calibration,
     bounded_sample,
@@ -70,9 +70,7 @@ class Adaptive(Strategy):
         """
         layout = Layout(attributes)
         goal = _checked_goal(k, recall, confidence, max_rounds)
-        if not (progress is None or callable(progress)):
-            raise ArgumentError(f"progress must be callable, not {type(progress).__name__}")
-        report = progress or (lambda _: None)
+        report = progress_reporter(progress)
         matrices = bounded_sample(contested(checked_matrices(history, layout), goal.k))
         trials = cross_validate(matrices, layout, goal, report)
         plan = learn_plan(matrices, layout, goal)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute
-from async_topk._checks import real_number, whole_number
+from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._deciding.layout import Layout
 from async_topk._deciding.matrices import checked_matrices, contested
 from async_topk._deciding.paper.alpha import ENDLESS_REACH, KnownQuery, choose_reach
@@ -91,9 +91,7 @@ class PR(Strategy):
         )
         if not isinstance(reorder, bool):
             raise ArgumentError(f"reorder must be True or False, not {reorder!r}")
-        if not (progress is None or callable(progress)):
-            raise ArgumentError(f"progress must be a function of the fraction done, not {progress!r}")
-        report = progress or (lambda done: None)
+        report = progress_reporter(progress)
         matrices = contested(checked_matrices(history, layout), k)
         _check_magnitude(matrices, layout)
 
