@@ -17,7 +17,7 @@ from async_topk._types import Bools, Floats, Ints
 _MOST_QUERIES = 2000
 _MOST_ROWS = 5_000_000
 _MOST_CELLS = 50_000_000
-# With too few queries for a promise, held-out losses are taken to be low by this share.
+# With too few queries for a promise, losses are taken to be low by this share.
 _RESERVE = 0.4
 # About as many winners as it takes to measure a recall at all.
 _MANY_WINNERS = 100
@@ -61,13 +61,7 @@ def calibrate(
     passes = _proves(trials.recalls, goal) if len(matrices) > 1 else None
     promised = passes is not None
     if passes is None:
-        # A few held-out winners say little, so the loss that the plan expects of itself counts too, as
-        # far as it had rows enough not to be fooled by them.
-        own = min(_MANY_WINNERS, sum(map(len, matrices)) / layout.width)
-        reserve = _RESERVE * losses * winners / (winners + own)
-        losses = (winners * losses + np.append(own * LOSSES + _UNSEEN_LOSS, 0)) / (winners + own)
-        doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + own))
-        passes = losses + np.maximum(reserve, doubt) <= 1 - goal.recall
+        losses, passes = _estimate(losses, matrices, goal)
     failing = np.flatnonzero(~passes[:-1])
     knob = int(failing[-1]) + 1 if len(failing) else 0
     # The trials were of other plans. Where rows tie in blocks, a margin a hair narrower loses a whole block.
@@ -77,6 +71,22 @@ def calibrate(
         knob += 1
     recalls, costs = (1 - losses).tolist(), trials.costs.mean(axis=0).tolist()
     return Calibration(knob, promised or knob == len(LOSSES), tuple(recalls), tuple(costs))
+
+
+def _estimate(held_out: Floats, matrices: Sequence[Floats], goal: Goal) -> tuple[Floats, Bools]:
+    """For a history too short for a promise: the loss to expect at each knob, and which knobs will do."""
+    # A few held-out winners say little, so the loss that the plan expects of itself counts too, as far
+    # as it had rows enough not to be fooled by them.
+    winners = len(matrices) * goal.k
+    own = min(_MANY_WINNERS, sum(map(len, matrices)) / matrices[0].shape[1])
+    own_losses = np.append(LOSSES + _UNSEEN_LOSS / own, 0)
+    losses = (winners * held_out + own * own_losses) / (winners + own)
+    doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + own))
+    passes = losses + np.maximum(_RESERVE * losses, doubt) <= 1 - goal.recall
+    if len(matrices) == 1:
+        # Halves of one query share its quirks, so they never justify a thriftier cut than the plan's own.
+        passes[:-2] &= own_losses[:-2] * (1 + _RESERVE) <= 1 - goal.recall
+    return losses, passes
 
 
 def queries_needed(goal: Goal) -> int:

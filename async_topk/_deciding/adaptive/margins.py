@@ -71,7 +71,7 @@ class _Course:
         tiny = 1e-3 * float(checkpoints[-1].spreads.min())
         points = [*checkpoints, Checkpoint(gaps / tiny, np.full(len(gaps), tiny), 1.0)]
         bands = [band_rows(point.standings) for point in checkpoints]
-        self._moves = cache(lambda start, stop: move_chances(points[start], points[stop], bands[start]))
+        self._moves = cache(lambda start, stop: move_chances(points[start : stop + 1], bands[start], winners))
         self._induced, self.curve = cache(self._induce), cache(self._curve)
         self._spent = [point.spent for point in points]
 

@@ -1,5 +1,7 @@
 """How a row's standing changes between two checkpoints, as a table of chances taken from history."""
 
+import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,6 +20,9 @@ _FEWEST_IN_BAND = 1000
 # Large upward steps decide where to cut, so they are sampled most finely.
 _EDGES: Floats = np.concatenate([np.linspace(0, 0.9, 64), 1 - np.geomspace(0.09, 1e-4, 40), [1]])
 _ECHOES = np.arange(1, 9)
+# Smoothing helps a history of a few queries and blurs a long one, so it fades with this many winners.
+_FEW_WINNERS = 60
+_MOST_SPLICED = 16_000
 
 
 class Checkpoint(NamedTuple):
@@ -38,21 +43,35 @@ def band_rows(standings: Floats) -> list[Ints]:
     return bands
 
 
-def move_chances(start: Checkpoint, stop: Checkpoint, bands: list[Ints]) -> Floats:
-    """Entry (i, j) is the chance of going from `GRID[i]` to `GRID[j]`."""
+def move_chances(path: Sequence[Checkpoint], bands: list[Ints], winners: int) -> Floats:
+    """Entry (i, j) is the chance of going from `GRID[i]` at the path's start to `GRID[j]` at its end."""
+    scarcity = math.exp(-winners / _FEW_WINNERS)
     origins = np.split(GRID, np.searchsorted(GRID, _BANDS[1:-1]))
-    return np.vstack([_chances(start, stop, *band) for band in zip(bands, origins, strict=True)])
+    return np.vstack([_chances(path, scarcity, *band) for band in zip(bands, origins, strict=True)])
 
 
-def _chances(start: Checkpoint, stop: Checkpoint, rows: Ints, origins: Floats) -> Floats:
-    narrowing = stop.spreads[rows] / start.spreads[rows]
-    steps = stop.standings[rows] * narrowing - start.standings[rows]
-    sample = np.argsort(steps)[((_EDGES[1:] + _EDGES[:-1]) / 2 * len(rows)).astype(np.intp)]
+def _steps(path: Sequence[Checkpoint], scarcity: float, rows: Ints) -> tuple[Floats, Floats]:
+    """Samples of the step along a path, and of the spread at its end, in units of the spread at its start."""
+    units = path[0].spreads[rows]
+    narrowing = path[-1].spreads[rows] / units
+    legs = np.diff([point.standings[rows] * point.spreads[rows] / units for point in path], axis=0)
+    # A step that all rows share is the border moving, which in a few queries is mostly their luck.
+    legs -= scarcity * legs.mean(axis=1, keepdims=True)
+    # Few rows show few of the long climbs that matter, so more paths are spliced from their legs.
+    count = int(scarcity * _MOST_SPLICED) if len(legs) > 1 else 0
+    donors = np.random.default_rng(0).integers(len(rows), size=(len(legs), count))
+    spliced = np.take_along_axis(legs, donors, axis=1)
+    return np.append(legs.sum(axis=0), spliced.sum(axis=0)), np.append(narrowing, narrowing[donors[0]])
+
+
+def _chances(path: Sequence[Checkpoint], scarcity: float, rows: Ints, origins: Floats) -> Floats:
+    steps, narrowing = _steps(path, scarcity, rows)
+    sample = np.argsort(steps)[((_EDGES[1:] + _EDGES[:-1]) / 2 * len(steps)).astype(np.intp)]
+    chances = np.append(np.diff(_EDGES), 0.3**_ECHOES / len(steps))
     steps, narrowing = steps[sample], narrowing[sample]
     # History never holds the largest step there is, so that one gets ever larger and rarer echoes.
     echoes = steps[-1] + (steps[-1] - steps[len(steps) // 3]) * (1.3**_ECHOES - 1)
     ends = (origins[:, None] + np.append(steps, echoes)) / np.append(narrowing, [narrowing[-1]] * len(echoes))
-    chances = np.append(np.diff(_EDGES), 0.3**_ECHOES / len(rows))
     return _histograms(ends, chances / chances.sum())
 
 

@@ -110,6 +110,8 @@ def _fit_bent(features: Floats, gram: Floats, target: Floats, straight: Bools) -
     scarcity = straight.sum() / len(target)
     plain = np.zeros(len(links))
     plain[straight] = _ridge(gram[np.ix_(straight, straight)], links[straight], _STRAIGHT_RIDGE + scarcity)
+    # Attributes that say nothing of the unread ones would otherwise add their chance slopes as noise.
+    plain *= _trust(target, target - features @ plain, straight.sum() / 2)
     bent = _ridge(gram, links, np.where(straight, _STRAIGHT_RIDGE, _BENT_RIDGE) + scarcity)
     trust = _trust(target - features @ plain, target - features @ bent, int((~straight).sum()))
     return plain + trust * (bent - plain)
@@ -120,7 +122,7 @@ def _fit_shrunk(features: Floats, gram: Floats, target: Floats) -> Floats:
     return slopes * _trust(target, target - features @ slopes, len(slopes))
 
 
-def _trust(errors_before: Floats, errors_after: Floats, parameters: int) -> float:
+def _trust(errors_before: Floats, errors_after: Floats, parameters: float) -> float:
     """From 0 to 1: the share of an improvement that is well beyond what so many parameters get by luck."""
     before, after = float(errors_before @ errors_before), float(errors_after @ errors_after)
     if after >= before:

@@ -14,6 +14,8 @@ _MOST_CHECKPOINTS = 16
 _WORTH_A_HINT = 0.02
 # What tells the best rows apart matters more than what tells the rest apart.
 _LOSER_EMPHASIS = 0.1
+# A short history has too few of those, so it emphasises more rows, up to a fifth of each query.
+_FEWEST_EMPHASISED = 200
 _JITTER = 1e-6
 
 
@@ -64,7 +66,8 @@ def _covariance(queries: Queries) -> tuple[Floats, Floats, float]:
     varies = scales > 1e-12 * np.abs(queries.tamed).max(axis=0)
     values /= np.where(varies, scales, np.inf)
     weights = queries.weights * scales * varies
-    emphasis = _LOSER_EMPHASIS + (queries.ranks(queries.scores) < 3 * queries.k)
+    best = np.minimum(_FEWEST_EMPHASISED / len(queries.sizes), queries.sizes / 5).clip(3 * queries.k)
+    emphasis = _LOSER_EMPHASIS + (queries.ranks(queries.scores) < np.repeat(best, queries.sizes))
     covariance = (values.T * emphasis) @ values / emphasis.sum()
     noise = float(emphasis @ emphasis / emphasis.sum() ** 2)
 
