@@ -7,7 +7,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from async_topk._deciding.layout import Layout
 from async_topk._deciding.search import Search
@@ -50,6 +50,24 @@ class Strategy(ABC):
     def _sweep(self) -> Sequence[Strategy]:
         """This strategy at settings of its cost-recall knob, for drawing its curve."""
         return [self]
+
+
+_Kind = TypeVar("_Kind", bound=type[Strategy])
+
+
+def made_by_fit(kind: _Kind) -> _Kind:
+    """Points someone who calls the class itself to `fit`, in place of a list of private fields."""
+    fill = vars(kind)["__init__"]
+
+    def construct(self: Strategy, *values: object, **fields: object) -> None:
+        try:
+            fill(self, *values, **fields)
+        except TypeError:
+            name = kind.__name__
+            raise TypeError(f"{name} learns from past queries: use {name}.fit(history, attributes)") from None
+
+    type.__setattr__(kind, "__init__", construct)
+    return kind
 
 
 @dataclass(frozen=True)

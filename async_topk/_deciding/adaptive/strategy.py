@@ -22,7 +22,7 @@ from async_topk._deciding.adaptive.search import AdaptiveSearch
 from async_topk._deciding.layout import Layout
 from async_topk._deciding.matrices import checked_matrices, contested
 from async_topk._deciding.search import Search
-from async_topk._deciding.strategy import Signature, Strategy
+from async_topk._deciding.strategy import Signature, Strategy, made_by_fit
 from async_topk._errors import ArgumentError
 
 
@@ -35,6 +35,7 @@ class _Coverage:
     most_rows: int
 
 
+@made_by_fit
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Adaptive(Strategy):
     """Reads attributes in a learned order and drops rows once they are not worth their price.

@@ -26,7 +26,7 @@ from async_topk._deciding.paper.schedules import (
 from async_topk._deciding.paper.search import Plan
 from async_topk._deciding.paper.starting import start_search
 from async_topk._deciding.search import Search
-from async_topk._deciding.strategy import Signature, Strategy
+from async_topk._deciding.strategy import Signature, Strategy, made_by_fit
 from async_topk._errors import ArgumentError
 from async_topk._types import Bools, Floats
 
@@ -42,6 +42,7 @@ class _Model:
     rows: tuple[int, int]
 
 
+@made_by_fit
 @dataclass(frozen=True, kw_only=True)
 class PR(Strategy):
     """The paper's approximate algorithm. `PR.fit` makes one.
