@@ -18,6 +18,7 @@ from async_topk._evaluation_report import Report
 from async_topk._plot import save_plot
 from async_topk._types import Floats, Source
 from benchmarks.adaptive_data import KINDS, generated_workload
+from benchmarks.informed import informed_curves
 from benchmarks.workloads import Workload, load_workloads, random_workload
 
 K = 10
@@ -93,6 +94,21 @@ def _interval(units: Floats, statistic: Callable[[Floats], float]) -> str:
     resampled = [statistic(rng.choice(units, len(units)).mean(axis=0)) for _ in range(_RESAMPLES)]
     low, high = np.quantile(resampled, [0.025, 0.975])
     return f"{statistic(units.mean(axis=0)):.3f} ({low:.3f}-{high:.3f})"
+
+
+def informed(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
+    """Cost at recall 0.95 on random data, beside a search that is told the true distribution."""
+    _header("Draws", "Adaptive, history of 1", "Informed search")
+    for first in (0, options.trials):
+        ours, told = [], []
+        for seed in range(first, first + options.trials):
+            trial = random_workload(seed, test=10)
+            layout = Layout(trial.attributes)
+            plan = learn_plan(bounded_sample(trial.train), layout, Goal(K, RECALL, None, None))
+            ours.append(_curves(plan, trial.test, layout).mean(axis=0))
+            told.append(informed_curves(trial, K).mean(axis=0))
+        costs = (_interval(np.array(curves), _cost_at_target) for curves in (ours, told))
+        _row(f"{first} to {first + options.trials - 1}", *costs)
 
 
 def rivals(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
@@ -176,7 +192,7 @@ def _row(*cells: object) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (table, rivals, budget, rounds, splits)}
+    sections = {section.__name__: section for section in (table, informed, rivals, budget, rounds, splits)}
     parser = argparse.ArgumentParser(description="Measures Adaptive's cost and recall.")
     parser.add_argument("--workloads", required=True, help="a workload folder, or a folder of them")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="sections to run (all)")
