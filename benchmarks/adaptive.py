@@ -31,7 +31,7 @@ def table(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
     _header("Workload", "Curve at 0.95", "Through `Client`: cost", "recall", "Rounds", "CPU to fit")
     for workload in workloads:
         _table_row(f"`{workload.name}`", [workload])
-    # A fit on the long history takes fifteen times as long.
+    # A fit on the long history takes several times as long.
     for train, count in ((1, options.trials), (100, min(options.trials, 30))):
         trials = (random_workload(seed, train=train, test=10) for seed in range(count))
         _table_row(f"random, history of {train}", trials)
@@ -62,6 +62,13 @@ def _table_row(name: str, trials: Iterable[Workload]) -> None:
 def _curves(plan: Plan, matrices: Sequence[Floats], layout: Layout) -> Floats:
     """Each query's recall and cost at every knob. `evaluate` gives only their means, and more slowly."""
     return np.stack(try_plan(plan, matrices, layout, K, range(len(plan.margins))), axis=1)
+
+
+def _mean_curve(workload: Workload, max_rounds: int | None = None) -> Floats:
+    """The curve on test of a plan learned on train. A curve needs no calibration, which is most of a fit."""
+    layout = Layout(workload.attributes)
+    plan = learn_plan(bounded_sample(workload.train), layout, Goal(K, RECALL, None, max_rounds))
+    return _curves(plan, workload.test, layout).mean(axis=0)
 
 
 def _cost_at_target(curve: Floats) -> float:
@@ -103,9 +110,7 @@ def informed(workloads: Sequence[Workload], options: argparse.Namespace) -> None
         ours, told = [], []
         for seed in range(first, first + options.trials):
             trial = random_workload(seed, test=10)
-            layout = Layout(trial.attributes)
-            plan = learn_plan(bounded_sample(trial.train), layout, Goal(K, RECALL, None, None))
-            ours.append(_curves(plan, trial.test, layout).mean(axis=0))
+            ours.append(_mean_curve(trial))
             told.append(informed_curves(trial, K).mean(axis=0))
         costs = (_interval(np.array(curves), _cost_at_target) for curves in (ours, told))
         _row(f"{first} to {first + options.trials - 1}", *costs)
@@ -175,11 +180,9 @@ def rounds(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
     """Cost where the curve crosses recall 0.95, for each `max_rounds`."""
     limits = (2, 3, 4)
     _header("Workload", *limits)
-    for name, attributes, train, test in workloads:
-        layout = Layout(attributes)
-        plans = [learn_plan(bounded_sample(train), layout, Goal(K, RECALL, None, limit)) for limit in limits]
-        costs = [_cost_at_target(_curves(plan, test, layout).mean(axis=0)) for plan in plans]
-        _row(f"`{name}`", *(f"{cost:.3f}" for cost in costs))
+    for workload in workloads:
+        costs = [_cost_at_target(_mean_curve(workload, limit)) for limit in limits]
+        _row(f"`{workload.name}`", *(f"{cost:.3f}" for cost in costs))
 
 
 def _header(*titles: object) -> None:

@@ -1,6 +1,6 @@
 """Checks history and turns it into complete float matrices."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,12 +28,12 @@ def checked_matrices(history: Iterable[ArrayLike], layout: Layout) -> list[Float
     return matrices
 
 
-def contested(matrices: list[Floats], k: int) -> list[Floats]:
+def contested(matrices: Sequence[Floats], k: int) -> list[Floats]:
     """The queries with more than k rows, if there are any.
 
     The others are answered perfectly by every setting, and would hide a low recall on the rest.
     """
-    return [matrix for matrix in matrices if len(matrix) > k] or matrices
+    return [matrix for matrix in matrices if len(matrix) > k] or list(matrices)
 
 
 def _checked_matrix(given: ArrayLike, number: int, layout: Layout) -> Floats:

@@ -13,6 +13,7 @@ from async_topk._deciding.adaptive.predictor import Predictor, learn_predictor
 from async_topk._deciding.adaptive.queries import Queries
 from async_topk._deciding.adaptive.schedule import Schedule, learn_schedule
 from async_topk._deciding.layout import Layout
+from async_topk._deciding.matrices import contested
 from async_topk._types import Floats
 
 # For each checkpoint that cuts, in order: its margin, and the multiple that survivors are rounded up to.
@@ -74,10 +75,9 @@ def worthwhile_fills(layout: Layout, columns: Sequence[int]) -> tuple[int, ...]:
 
 def learn_plan(matrices: Sequence[Floats], layout: Layout, goal: Goal) -> Plan:
     """Only queries with losers teach anything. With none, the plan reads everything."""
-    contested = [matrix for matrix in matrices if len(matrix) > goal.k]
-    queries = Queries(contested or matrices, layout.weights, goal.k)
+    queries = Queries(contested(matrices, goal.k), layout.weights, goal.k)
     schedule, shares = learn_schedule(queries, layout)
-    if not contested:
+    if queries.sizes.max() <= goal.k:
         schedule = schedule._replace(depths=())
     predictor = learn_predictor(queries, schedule)
     fills = worthwhile_fills(layout, schedule.columns)
