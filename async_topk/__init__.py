@@ -1,24 +1,15 @@
 """Finds the top k by a weighted sum of slow, priced attributes, while buying few of their values."""
 
-from async_topk._attempt import idempotency_key
 from async_topk._attribute import Attribute, Field
-from async_topk._bill import Bill
 from async_topk._blocking import top_k_blocking
-from async_topk._caches import MemoryCache, SQLiteCache
+from async_topk._caches import Cache, MemoryCache, SQLiteCache
 from async_topk._client import Client
-from async_topk._config import load_config
-from async_topk._deciding.adaptive import Adaptive
-from async_topk._deciding.cascade import Cascade
-from async_topk._deciding.exhaustive import Exhaustive
-from async_topk._deciding.paper import PR, UB, MPro
-from async_topk._deciding.sample import Sample
-from async_topk._deciding.strategy import Strategy
+from async_topk._config import Config, load_config
 from async_topk._errors import (
     ArgumentError,
     BadIdError,
     BatchTooLargeError,
     FormatError,
-    QueryError,
     ReplyError,
     SourceError,
     StaleStrategyWarning,
@@ -26,13 +17,32 @@ from async_topk._errors import (
     TopKError,
     TransientError,
 )
-from async_topk._evaluation import evaluate
+from async_topk._evaluation import Evaluation, Measure, Point, Report, evaluate
 from async_topk._events import Event
-from async_topk._history import read_history
-from async_topk._limits import Limits
-from async_topk._result import Item, Progress, Result
-from async_topk._retry_policy import RetryPolicy
-from async_topk._storage import load_strategy
+from async_topk._history import History, read_history
+from async_topk._limits import Limits, RetryPolicy
+from async_topk._moved import keep_old_names as _keep_old_names
+from async_topk._result import (
+    AttributeBill,
+    Bill,
+    Explanation,
+    Item,
+    Progress,
+    QueryError,
+    Result,
+    StopReason,
+)
+from async_topk._search.strategy import Strategy
+from async_topk._source import idempotency_key
+from async_topk._strategies.adaptive import Adaptive
+from async_topk._strategies.cascade import Cascade
+from async_topk._strategies.exhaustive import Exhaustive
+from async_topk._strategies.loading import load_strategy
+from async_topk._strategies.paper import PR, UB, MPro
+from async_topk._strategies.sample import Sample
+from async_topk._types import Source
+
+_keep_old_names()
 
 __all__ = [
     "PR",
@@ -40,28 +50,39 @@ __all__ = [
     "Adaptive",
     "ArgumentError",
     "Attribute",
+    "AttributeBill",
     "BadIdError",
     "BatchTooLargeError",
     "Bill",
+    "Cache",
     "Cascade",
     "Client",
+    "Config",
+    "Evaluation",
     "Event",
     "Exhaustive",
+    "Explanation",
     "Field",
     "FormatError",
+    "History",
     "Item",
     "Limits",
     "MPro",
+    "Measure",
     "MemoryCache",
+    "Point",
     "Progress",
     "QueryError",
     "ReplyError",
+    "Report",
     "Result",
     "RetryPolicy",
     "SQLiteCache",
     "Sample",
+    "Source",
     "SourceError",
     "StaleStrategyWarning",
+    "StopReason",
     "Strategy",
     "ThrottledError",
     "TopKError",

@@ -7,8 +7,7 @@ from typing import Any
 
 from async_topk._checks import LARGEST_MAGNITUDE, real_number
 from async_topk._errors import ArgumentError
-from async_topk._limits import Limits
-from async_topk._retry_policy import RetryPolicy
+from async_topk._limits import Limits, RetryPolicy
 from async_topk._types import Source
 
 

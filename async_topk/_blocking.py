@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Literal
 
 from async_topk._attribute import Attribute
-from async_topk._cache import Cache
+from async_topk._caches.base import Cache
 from async_topk._client import Client
-from async_topk._deciding.strategy import Strategy
 from async_topk._events import Event
 from async_topk._result import Result
+from async_topk._search.strategy import Strategy
 from async_topk._types import Context, Id
 
 

@@ -1,13 +1,18 @@
-"""Argument checks whose errors name the argument."""
+"""Argument checks whose errors name the argument, and the wording that such errors share."""
 
+import difflib
 import math
-from collections.abc import Callable
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 
 from async_topk._errors import ArgumentError
 
 # Products and sums of weights and values of this size cannot overflow.
 LARGEST_MAGNITUDE = 1e100
+# A separator between digits is kept, so that `f1_1` is not `f11`.
+_SEPARATORS = re.compile(r"(?<!\d)[\s_.\-]+|[\s_.\-]+(?!\d)|[\ufeff\u200b]")
 
 
 def whole_number(name: str, value: object, *, minimum: int = 1) -> int:
@@ -42,3 +47,26 @@ def progress_reporter(progress: Callable[[float], object] | None) -> Callable[[f
     if not (progress is None or callable(progress)):
         raise ArgumentError(f"progress must be a function of the fraction done, not {progress!r}")
     return progress or (lambda _: None)
+
+
+def folded(name: str) -> str:
+    """A name without its case, width and word separators."""
+    return _SEPARATORS.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A clause that offers the nearest known name, or else lists them."""
+    by_fold = {folded(option): option for option in known}
+    if close := difflib.get_close_matches(folded(name), by_fold, n=1, cutoff=0.65):
+        return f"did you mean {by_fold[close[0]]!r}?"
+    return f"the choices are {listing(by_fold.values())}" if by_fold else "there are none"
+
+
+def listing(names: Iterable[object], most: int = 16) -> str:
+    shown = [excerpt(name) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def excerpt(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 70 else f"{text[:67]}..."

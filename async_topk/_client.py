@@ -6,26 +6,24 @@ from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, M
 from typing import Any, Literal, Self
 
 from async_topk._attribute import Attribute, callable_of, checked_attributes
-from async_topk._bill import Bill
-from async_topk._cache import Cache
+from async_topk._caches.base import Cache
 from async_topk._checks import real_number, whole_number
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.strategy import Strategy
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._events import Event, Reporter
-from async_topk._paying.audit import Auditor
-from async_topk._paying.ledger import Ledger
-from async_topk._paying.many import in_order
-from async_topk._paying.order import checked_order
-from async_topk._paying.outcome import conclude, progress_of
-from async_topk._paying.query import Query
-from async_topk._paying.runtime import Runtime
-from async_topk._paying.sharing import CellStore
-from async_topk._result import Progress, Result
+from async_topk._result import Bill, Progress, Result
+from async_topk._scheduler.arguments import QUERY_KEYS, checked_arguments
+from async_topk._scheduler.audit import Auditor
+from async_topk._scheduler.cache_keys import CacheKeys
+from async_topk._scheduler.ledger import Ledger
+from async_topk._scheduler.many import in_order
+from async_topk._scheduler.outcome import conclude, progress_of
+from async_topk._scheduler.query import Query
+from async_topk._scheduler.runtime import Runtime
+from async_topk._search.layout import Layout
+from async_topk._search.strategy import Strategy
 from async_topk._types import Context, Id
 
-QueryArguments = Iterable[Id] | Mapping[str, Any]
-_QUERY_KEYS = ("ids", "k", "strategy", "context", "budget", "timeout", "on_error")
+QueryInput = Iterable[Id] | Mapping[str, Any]
 
 
 class Client:
@@ -51,7 +49,7 @@ class Client:
             if callable_of(attribute) is None:
                 raise ArgumentError(f"attribute {attribute.name!r} has no source, which a query needs")
         self._layout = Layout(self._attributes)
-        self._store = None if cache is None else CellStore(cache, self._attributes)
+        self._cache_keys = None if cache is None else CacheKeys(cache, self._attributes)
         self._auditor = Auditor(real_number("audit", audit, minimum=0, maximum=1), record, self._layout)
         self._reporter = Reporter(on_event)
         self._ledger = Ledger(self._layout)
@@ -61,7 +59,7 @@ class Client:
         if self._runtime is not None:
             raise TopKError("the client is already open")
         self._auditor.check_history_file()
-        runtime = Runtime(self._attributes, self._layout, self._store, self._ledger, self._reporter)
+        runtime = Runtime(self._attributes, self._layout, self._cache_keys, self._ledger, self._reporter)
         await runtime.open()
         self._runtime = runtime
         return self
@@ -93,9 +91,9 @@ class Client:
         hard limits: at either, the best answer so far comes back, flagged by its `stop_reason`.
         A probe that fails for good raises `QueryError`, or with `on_error="degrade"` flags the result.
         """
-        query = await self._start(ids, k, strategy, context, budget, timeout, on_error)
+        query = await self._start(locals())
         try:
-            await query.stopped.wait()
+            await query.state.stopped.wait()
         finally:
             await query.close()
         return await conclude(query, self._auditor)
@@ -115,17 +113,17 @@ class Client:
 
         The query does not wait for a slow reader, who gets fewer snapshots.
         """
-        query = await self._start(ids, k, strategy, context, budget, timeout, on_error)
+        query = await self._start(locals())
         try:
             while await query.news():
-                yield progress_of(query)
+                yield progress_of(query.state)
         finally:
             await query.close()
-        yield progress_of(query, await conclude(query, self._auditor))
+        yield progress_of(query.state, await conclude(query, self._auditor))
 
     def top_k_many(
         self,
-        queries: Iterable[QueryArguments] | AsyncIterable[QueryArguments],
+        queries: Iterable[QueryInput] | AsyncIterable[QueryInput],
         k: int = 10,
         *,
         concurrency: int = 16,
@@ -140,19 +138,22 @@ class Client:
         Each query is a list of ids, or a dict of `top_k` arguments that override those given here.
         `queries` is read only a little ahead of the results, so it may be endless.
         """
-        defaults = dict(zip(_QUERY_KEYS[1:], (k, strategy, context, budget, timeout, on_error), strict=True))
+        defaults = dict(zip(QUERY_KEYS[1:], (k, strategy, context, budget, timeout, on_error), strict=True))
 
-        async def run(query: QueryArguments) -> Result:
+        async def run(query: QueryInput) -> Result:
             own = dict(query) if isinstance(query, Mapping) else {"ids": query}
-            if "ids" not in own or not own.keys() <= set(_QUERY_KEYS):
-                raise ArgumentError(f"a query needs 'ids' and may have {_QUERY_KEYS[1:]}, not {list(own)}")
+            if "ids" not in own or not own.keys() <= set(QUERY_KEYS):
+                raise ArgumentError(f"a query needs 'ids' and may have {QUERY_KEYS[1:]}, not {list(own)}")
             return await self.top_k(**{**defaults, **own})
 
         return in_order(run, queries, whole_number("concurrency", concurrency))
 
-    async def _start(self, *arguments: Any) -> Query:
+    async def _start(self, call: Mapping[str, object]) -> Query:
+        """`call` holds the arguments of `top_k` by name."""
         started = asyncio.get_running_loop().time()
-        order = await checked_order(self._layout, *arguments)
+        arguments = await checked_arguments(self._layout, call)
         if self._runtime is None:
             raise TopKError("the client is not open: use `async with Client(attributes) as client`")
-        return Query(self._runtime, order, started, audit=self._auditor.selects(order))
+        query = Query(self._runtime, arguments, started, audit=self._auditor.selects(arguments))
+        query.start()
+        return query

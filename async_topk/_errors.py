@@ -9,15 +9,8 @@ TopKError
 │   ├── BatchTooLargeError  worth splitting
 │   ├── BadIdError          worth narrowing to the id that spoils the batch
 │   └── ReplyError          a reply came, with the wrong shape or type
-└── QueryError              a query could not finish; carries the partial result and the bill
+└── QueryError              a query could not finish; it carries a Result, so it is in _result.py
 """
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from async_topk._result import Result
 
 
 class TopKError(Exception):
@@ -75,18 +68,6 @@ class BadIdError(SourceError):
 
 class ReplyError(SourceError):
     """The reply cannot be matched to the ids that were asked for, or holds no numbers."""
-
-
-class QueryError(TopKError):
-    """An endpoint stayed down. `result` holds the best answer so far and the bill."""
-
-    def __init__(self, message: str, result: Result) -> None:
-        super().__init__(message)
-        self.result = result
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Cluster workers send errors back by pickle, and the bill must survive the trip.
-        return type(self), (str(self), self.result)
 
 
 class StaleStrategyWarning(UserWarning):

@@ -4,18 +4,15 @@ import inspect
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from async_topk._errors import ArgumentError
 
 EventKind = Literal["probe", "retry", "stop", "audit", "warning"]
 
 logger = logging.getLogger("async_topk")
-_LEVELS = {
+_LEVELS = dict.fromkeys(get_args(EventKind), logging.INFO) | {
     "probe": logging.DEBUG,
-    "retry": logging.INFO,
-    "stop": logging.INFO,
-    "audit": logging.INFO,
     "warning": logging.WARNING,
 }
 

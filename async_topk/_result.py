@@ -1,16 +1,52 @@
-"""What a query gives back."""
+"""What a query gives back: its answer and its bill."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Protocol
 
-from async_topk._bill import Bill
+from async_topk._errors import ArgumentError, TopKError
 from async_topk._types import Id
 
-if TYPE_CHECKING:
-    from async_topk._evidence import Evidence
+
+@dataclass(frozen=True, kw_only=True)
+class AttributeBill:
+    """One attribute's line. Attributes that share requests show those on the first of them.
+
+    cells: the cells behind `cost`. missing: those that the service had no value for.
+    requests: every attempt sent, `retries`, `hedges` and refused ones included.
+    cache_hits: cells that came free, from the cache or from another query's request.
+    possibly_charged: attempts that gave no answer but may have been billed. `cost` includes them.
+    latency: the mean seconds of an answered request.
+    """
+
+    cells: int = 0
+    missing: int = 0
+    requests: int = 0
+    retries: int = 0
+    hedges: int = 0
+    cache_hits: int = 0
+    cost: float = 0.0
+    possibly_charged: int = 0
+    possibly_charged_cost: float = 0.0
+    latency: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bill:
+    """The services charged at most `cost`, and at least `cost - possibly_charged_cost`."""
+
+    cost: float
+    possibly_charged_cost: float
+    possibly_charged: int
+    cells: int
+    requests: int
+    retries: int
+    hedges: int
+    cache_hits: int
+    attributes: Mapping[str, AttributeBill]
+
 
 StopReason = Literal["complete", "budget", "timeout", "source_error"]
 
@@ -58,6 +94,10 @@ class Explanation:
         return f"{self.item.id!r} {reason}.{notes}"
 
 
+class Explainer(Protocol):
+    def explain(self, id: Id, stop_reason: StopReason) -> Explanation: ...
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """The answer, best first, and its bill.
@@ -80,7 +120,7 @@ class Result:
     calibrated: bool
     audited_recall: float | None
     recorded: bool
-    _evidence: Evidence | None = field(repr=False, compare=False)
+    _evidence: Explainer | None = field(repr=False, compare=False)
 
     @property
     def ids(self) -> list[Id]:
@@ -92,9 +132,9 @@ class Result:
 
     def explain(self, id: Id) -> Explanation:
         """Why this candidate won or was left."""
-        from async_topk._evidence import explain  # Evidence builds this module's types.
-
-        return explain(self._evidence, id, self.stop_reason)
+        if self._evidence is None:
+            raise ArgumentError(f"id {id!r} was not a candidate of this query")
+        return self._evidence.explain(id, self.stop_reason)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON values."""
@@ -131,3 +171,15 @@ class Progress:
     @property
     def ids(self) -> list[Id]:
         return [item.id for item in self.items]
+
+
+class QueryError(TopKError):
+    """An endpoint stayed down. `result` holds the best answer so far and the bill."""
+
+    def __init__(self, message: str, result: Result) -> None:
+        super().__init__(message)
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Cluster workers send errors back by pickle, and the bill must survive the trip.
+        return type(self), (str(self), self.result)

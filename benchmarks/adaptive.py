@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from async_topk import PR, Adaptive, Cascade, Client, evaluate
-from async_topk._deciding.adaptive.calibration import bounded_sample, calibrate, cross_validate, try_plan
-from async_topk._deciding.adaptive.plan import Goal, Plan, learn_plan
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.replay import recall_of, replay
-from async_topk._evaluation_report import Report
-from async_topk._plot import save_plot
+from async_topk._evaluation.report import Report, save_plot
+from async_topk._search.layout import Layout
+from async_topk._search.replay import recall_of, replay
+from async_topk._strategies.adaptive.calibration import bounded_sample, calibrate, cross_validate, try_plan
+from async_topk._strategies.adaptive.plan import Goal, Plan, learn_plan
 from async_topk._types import Floats, Source
 from benchmarks.adaptive_data import KINDS, generated_workload
 from benchmarks.informed import informed_curves
@@ -168,7 +167,9 @@ def budget(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
         strategy, layout = Adaptive.fit(train, attributes, K, RECALL), Layout(attributes)
         recalls = [
             [
-                replay(strategy, layout, matrix, K, budget=share * layout.full_cost(len(matrix))).recall
+                replay(
+                    strategy, layout, matrix, K, budget=share * layout.prices.full_cost(len(matrix))
+                ).recall
                 for matrix in test
             ]
             for share in shares

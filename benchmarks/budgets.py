@@ -5,10 +5,10 @@ import sys
 from statistics import fmean
 
 from async_topk import Exhaustive, Sample, Strategy
-from async_topk._deciding.exhaustive import ExhaustiveSearch
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.replay import replay
-from async_topk._deciding.search import Search
+from async_topk._search.layout import Layout
+from async_topk._search.replay import replay
+from async_topk._search.search import Search
+from async_topk._strategies.exhaustive import ExhaustiveSearch
 from async_topk._types import Floats
 from benchmarks.workloads import load_workloads, random_workload
 
@@ -22,7 +22,7 @@ class ColumnsInOrder(Exhaustive):
 
 
 def recall(strategy: Strategy, layout: Layout, matrix: Floats, share: float) -> float:
-    return replay(strategy, layout, matrix, 10, budget=share * layout.full_cost(len(matrix))).recall
+    return replay(strategy, layout, matrix, 10, budget=share * layout.prices.full_cost(len(matrix))).recall
 
 
 def main(folder: str) -> None:

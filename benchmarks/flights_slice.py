@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from async_topk._flights import SLICE, flight_attributes
-from async_topk._history.reading import read_with_gaps
+from async_topk import read_history
+from async_topk._data import SLICE, flight_attributes
 
 
 def main() -> None:
@@ -19,7 +19,7 @@ def main() -> None:
     names = [attribute.name for attribute in flight_attributes()]
     days = {}
     for part in ("train", "test"):
-        history = read_with_gaps(folder / f"{part}.csv.gz", names)
+        history = read_history(folder / f"{part}.csv.gz", flight_attributes())._with_gaps()
         days |= zip(history.queries, zip(history.ids, history, strict=True), strict=True)
     kept = sorted(days)[::5]
     columns = {

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import toeplitz
 from scipy.stats import halfnorm
 
-from async_topk._deciding.adaptive.margins import LOSSES
-from async_topk._deciding.layout import Layout
+from async_topk._search.layout import Layout
+from async_topk._strategies.adaptive.margins import LOSSES
 from async_topk._types import Floats
 from benchmarks.workloads import Workload
 
@@ -21,8 +21,8 @@ _PRICES = np.geomspace(1, 1e-5, 60)
 def informed_curves(workload: Workload, k: int) -> Floats:
     """Each test query's recall and cost, at the shares of lost winners that Adaptive's knob stands for."""
     layout = Layout(workload.attributes)
-    order = np.argsort(-(layout.weights**2) / layout.probe_costs)
-    weights, costs = layout.weights[order], layout.probe_costs[order] / layout.probe_costs.sum()
+    order = np.argsort(-(layout.scorer.weights**2) / layout.prices.per_row)
+    weights, costs = layout.scorer.weights[order], layout.prices.per_row[order] / layout.prices.per_row.sum()
     margins = _margins(weights, costs, k / len(workload.test[0]))
     curves = []
     for matrix in workload.test:

@@ -12,8 +12,8 @@ from functools import cache
 import numpy as np
 
 from async_topk import PR, UB, MPro, Sample
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.replay import replay
+from async_topk._search.layout import Layout
+from async_topk._search.replay import replay
 from async_topk._types import Floats
 from benchmarks.paper_sequential import sequential
 from benchmarks.paper_speed import print_fit_times, print_live_costs, print_row, print_search_times

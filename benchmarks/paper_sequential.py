@@ -3,13 +3,12 @@
 import numpy as np
 
 from async_topk import PR, UB, MPro
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.paper.alpha import KnownQuery, Measures
-from async_topk._deciding.paper.queues import keys_of
-from async_topk._deciding.paper.scan import scan, scan_order
-from async_topk._deciding.paper.schedules import stages_of
-from async_topk._deciding.replay import recall_of
-from async_topk._deciding.search import best_rows
+from async_topk._search.layout import Layout
+from async_topk._search.replay import recall_of
+from async_topk._search.search import best_rows
+from async_topk._strategies.paper.alpha import KnownQuery, Measures, scan, scan_order
+from async_topk._strategies.paper.queues import keys_of
+from async_topk._strategies.paper.schedules import stages_of
 from async_topk._types import Floats, Ints
 
 
@@ -24,11 +23,11 @@ def sequential(strategy: UB | MPro | PR, layout: Layout, matrix: Floats, k: int)
     prefixes = [np.isin(np.arange(layout.width), stages[:length]) for length in range(1, len(stages) + 1)]
     bounds = np.array([upper_bound(matrix, known) for known in prefixes])
     if isinstance(strategy, UB):
-        rows = scan_order(matrix[:, stages[0]] * layout.weights[stages[0]], reorder=strategy.reorder)
+        rows = scan_order(matrix[:, stages[0]] * layout.scorer.weights[stages[0]], reorder=strategy.reorder)
         winners, counts = scan(bounds[:-1, rows], bounds[-1, rows], rows, k)
     else:
         winners, counts = _best_first(bounds, k)
-    cost = counts @ layout.probe_costs[stages] / layout.full_cost(len(matrix))
+    cost = counts @ layout.prices.per_row[stages] / layout.prices.full_cost(len(matrix))
     return Measures(recall_of(winners, bounds[-1], k), float(cost))
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from async_topk import PR, UB, Client, MPro, Strategy
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.replay import recall_of, replay
+from async_topk._search.layout import Layout
+from async_topk._search.replay import recall_of, replay
 from async_topk.mock_server import Latency, MockServer
 from benchmarks.paper_sequential import sequential
 from benchmarks.workloads import Workload, random_workload
@@ -42,7 +42,7 @@ async def print_live_costs(workloads: Sequence[Workload]) -> None:
                     )
                     bill = server.reset_bill()
                     accuracy, cost = sequential(strategy, layout, matrix, 10)
-                    live_cost = bill.cost / layout.full_cost(len(matrix))
+                    live_cost = bill.cost / layout.prices.full_cost(len(matrix))
                     live_accuracy = recall_of(np.array(result.ids), layout.scores(matrix), 10)
                     rounds = replay(strategy, layout, matrix, 10).rounds
                     runs.append(

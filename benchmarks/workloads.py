@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from async_topk import Attribute, read_history
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.matrices import checked_matrices
+from async_topk._search.layout import Layout
+from async_topk._search.matrices import checked_matrices
 from async_topk._types import Floats
 
 

@@ -1,9 +1,12 @@
 """The mock server's settings, routes and lifetime."""
 
+from __future__ import annotations
+
 import asyncio
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from random import Random
 from typing import Any, Self, TypeVar
 from urllib.parse import quote, unquote
@@ -16,11 +19,9 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._types import Floats, Id
 from async_topk.mock_server._bill import ServerBill
 from async_topk.mock_server._caps import Caps, Gate
-from async_topk.mock_server._endpoint import Endpoint, Service
+from async_topk.mock_server._endpoint import Endpoint, Refusal, Service
 from async_topk.mock_server._faults import Faults, FaultSchedule
 from async_topk.mock_server._latency import Latency
-from async_topk.mock_server._listener import Listener
-from async_topk.mock_server._replies import Refusal
 from async_topk.mock_server._tables import Tables, generated_matrix
 
 T = TypeVar("T")
@@ -229,3 +230,47 @@ def _checked_groups(groups: Mapping[str, Sequence[str]], names: Sequence[str]) -
                 raise ArgumentError(f"{member!r} in group {group!r} {cause}")
             free.remove(member)
     return {group: list(members) for group, members in groups.items()}
+
+
+# A connection that overflows the backlog waits for a real second, which in virtual time is a timeout.
+_BACKLOG = 4096
+# asyncio hands an accepted socket to its protocol over this many turns of the loop.
+_TURNS_TO_ACCEPT = 4
+
+
+class Listener:
+    def __init__(self, http: web.Server, server: asyncio.Server) -> None:
+        self._http = http
+        self._server = server
+        self.port: int = server.sockets[0].getsockname()[1]
+
+    @classmethod
+    async def open(
+        cls, handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]], host: str, port: int
+    ) -> Listener:
+        http = web.Server(handler, handler_cancellation=True, access_log=None)
+        try:
+            server = await asyncio.get_running_loop().create_server(http, host, port, backlog=_BACKLOG)
+        except OSError as error:
+            raise ArgumentError(f"cannot listen on {host} port {port}: {error.strerror or error}") from error
+        return cls(http, server)
+
+    @property
+    def connections(self) -> int:
+        return len(self._http.connections)
+
+    async def aclose(self) -> None:
+        # Closing the server first would leak any socket that is part way through being accepted.
+        with contextlib.suppress(NotImplementedError):
+            for socket in self._server.sockets:
+                asyncio.get_running_loop().remove_reader(socket.fileno())
+        try:
+            for _ in range(_TURNS_TO_ACCEPT):
+                await asyncio.sleep(0)
+        finally:
+            self._server.close()
+            for connection in self._http.connections:
+                if connection.transport is not None:
+                    connection.transport.abort()
+        await asyncio.sleep(0)
+        await self._http.shutdown(timeout=0.001)

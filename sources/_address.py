@@ -11,8 +11,8 @@ from urllib.parse import parse_qsl, quote, unquote
 from yarl import URL
 
 from async_topk._errors import ArgumentError
+from async_topk._secrets import MASK, looks_like_key, secrets_among
 from async_topk._types import Context, Id
-from async_topk.sources._secrets import MASK, looks_like_key, secrets_among
 from async_topk.sources._templates import Text
 
 _URL = re.compile(r"(https?://[^/?#]+)([^?#]*)\??([^#]*)", re.IGNORECASE)

@@ -1,15 +1,20 @@
-"""What every source of ours has: a batch cap and fields."""
+"""What every source of ours has: a batch cap, fields, and a way to call the user's own functions."""
 
+import asyncio
+import contextvars
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
-from difflib import get_close_matches
-from typing import Any
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
 
-from async_topk._attempt import Attempt
 from async_topk._attribute import Field
+from async_topk._checks import suggestion
 from async_topk._errors import ArgumentError, BatchTooLargeError
+from async_topk._source import Attempt, Resources, as_source_error, check_order, current_attempt
 from async_topk._types import Context, Id
-from async_topk.sources._calling import within_attempt
 
 
 class BaseSource(ABC):
@@ -35,7 +40,7 @@ class BaseSource(ABC):
         if self._fields is None:
             raise ArgumentError(f"{self!r} gives one value for each id, so it has no field {name!r}")
         if name not in self._fields:
-            raise ArgumentError(f"{self!r} has no field {name!r}{suggestion(name, self._fields)}")
+            raise ArgumentError(f"{self!r} has no field {name!r}; {suggestion(name, self._fields)}")
         return Field(self, name)
 
     @abstractmethod
@@ -49,12 +54,7 @@ class BaseSource(ABC):
             if name not in known:
                 own = type(self).__init__.__kwdefaults__ or {}
                 hint = suggestion(name, [*own, *known])
-                raise ArgumentError(f"{type(self).__name__} has no option {name!r}{hint}")
-
-
-def suggestion(name: object, known: Collection[str]) -> str:
-    close = get_close_matches(str(name), known, n=1)
-    return f"; did you mean {close[0]!r}?" if close else f"; choose from {', '.join(known)}"
+                raise ArgumentError(f"{type(self).__name__} has no option {name!r}; {hint}")
 
 
 def nonempty_text(where: str, value: object) -> str:
@@ -77,3 +77,78 @@ def flag(where: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise ArgumentError(f"{where} must be true or false, not {value!r}")
     return value
+
+
+T = TypeVar("T")
+
+# Threads start on demand and `Limits.concurrency` bounds the demand. A small cap here would make calls
+# queue while their timeout runs.
+MOST_THREADS = 1024
+
+
+async def within_attempt(run: Callable[..., Awaitable[T]], *arguments: Any) -> T:
+    """Awaits `run(attempt, *arguments)`. Outside a client, the attempt's pools last for this call only."""
+    attempt = current_attempt.get()
+    if attempt is not None:
+        return await run(attempt, *arguments)
+    resources = Resources()
+    try:
+        return await run(Attempt("", resources), *arguments)
+    finally:
+        await resources.aclose()
+
+
+class Threads:
+    def __init__(self, most: int) -> None:
+        self._executor = ThreadPoolExecutor(most, thread_name_prefix="async-topk")
+        self._unfinished: set[Future[Any]] = set()
+
+    @classmethod
+    def of(cls, attempt: Attempt, owner: object = None, most: int = MOST_THREADS) -> "Threads":
+        return attempt.resources.get((cls, owner), lambda: cls(most), cls.aclose)
+
+    async def call(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+        """Calls an async function on the loop, and any other in a thread."""
+        if inspect.iscoroutinefunction(function):
+            return await function(*arguments, **keywords)
+        bound = partial(function, *arguments, **keywords)
+        future = self._executor.submit(contextvars.copy_context().run, _guarded, bound)
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        result = await asyncio.wrap_future(future)
+        return await result if inspect.isawaitable(result) else result
+
+    async def aclose(self) -> None:
+        # A thread cannot be interrupted, so one that is stuck in a call is left to end by itself.
+        idle = all(future.done() for future in self._unfinished.copy())
+        self._executor.shutdown(wait=idle, cancel_futures=True)
+
+
+@contextmanager
+def lent(ids: list[Id]) -> Iterator[list[Id]]:
+    """A copy of the ids for a user's function."""
+    copy = ids.copy()
+    yield copy
+    check_order(copy, ids, "function")
+
+
+async def call_before_sending(
+    attempt: Attempt, name: str, function: Callable[..., Any], ids: list[Id], *arguments: Any
+) -> Any:
+    """Calls a function that prepares the request. Nothing has been sent, so its failure costs nothing."""
+    try:
+        with lent(ids) as batch:
+            return await Threads.of(attempt).call(function, batch, *arguments)
+    except Exception as error:
+        fault = as_source_error(error, retry_on=())
+    fault.args = (f"the {name} function failed: {fault}",)
+    fault.may_be_charged = False
+    raise fault
+
+
+def _guarded(function: Callable[[], Any]) -> Any:
+    try:
+        return function()
+    except StopIteration as error:
+        # An asyncio future cannot hold StopIteration: whoever awaits it would hang.
+        raise RuntimeError("the function raised StopIteration") from error

@@ -7,14 +7,14 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, Unpack
 
-from async_topk._attempt import Attempt
 from async_topk._attribute import Field
 from async_topk._checks import real_number
 from async_topk._errors import ArgumentError, BadIdError, BatchTooLargeError, ReplyError, SourceError
+from async_topk._source import Attempt
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate, named_settings
-from async_topk.sources._alignment import by_position, numbers
 from async_topk.sources._base import distinct_names, nonempty_text
+from async_topk.sources._json import by_position, numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
 from async_topk.sources._templates import Tree
 

@@ -4,12 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from async_topk._attempt import Attempt
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, ReplyError
+from async_topk._source import Attempt
 from async_topk._types import Context, Id
-from async_topk.sources._base import BaseSource, distinct_names, flag
-from async_topk.sources._calling import MOST_THREADS, Threads, lent
+from async_topk.sources._base import MOST_THREADS, BaseSource, Threads, distinct_names, flag, lent
 
 
 class FunctionSource(BaseSource):

@@ -3,13 +3,12 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Unpack
 
-from async_topk._attempt import Attempt
 from async_topk._errors import ArgumentError, BadIdError, ReplyError, SourceError
+from async_topk._source import Attempt
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate
-from async_topk.sources._alignment import ABSENT, by_id, by_index, by_position, numbers
 from async_topk.sources._base import distinct_names, flag
-from async_topk.sources._json import kind_of
+from async_topk.sources._json import ABSENT, by_id, by_index, by_position, kind_of, numbers
 from async_topk.sources._paths import Absent, Path
 from async_topk.sources._remote import NO_BODY, HttpOptions, RemoteSource
 from async_topk.sources._templates import Tree

@@ -6,17 +6,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from async_topk._attempt import Attempt
-from async_topk._checks import whole_number
-from async_topk._errors import ArgumentError, BatchTooLargeError, ReplyError, SourceError
+from async_topk._checks import suggestion, whole_number
+from async_topk._errors import ArgumentError, BadIdError, BatchTooLargeError, ReplyError, SourceError
+from async_topk._source import Attempt
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate, escape_value, named_settings
-from async_topk.sources._alignment import numbers
-from async_topk.sources._base import distinct_names, nonempty_text, suggestion
-from async_topk.sources._calling import call_before_sending
+from async_topk.sources._base import call_before_sending, distinct_names, nonempty_text
+from async_topk.sources._json import numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
 from async_topk.sources._templates import Tree
-from async_topk.sources._tensors import DATATYPES, tensor
 
 
 class InferenceSource(RemoteSource):
@@ -61,7 +59,7 @@ class InferenceSource(RemoteSource):
         for name, datatype in self._datatypes.items():
             if datatype not in DATATYPES:
                 hint = suggestion(str(datatype).upper(), DATATYPES)
-                raise ArgumentError(f"datatypes.{name} cannot be {datatype!r}{hint}")
+                raise ArgumentError(f"datatypes.{name} cannot be {datatype!r}; {hint}")
 
         self._inputs: Tree | Callable[[list[Any], Any], Any]
         names = set(self._parameters.names)
@@ -75,7 +73,7 @@ class InferenceSource(RemoteSource):
                 raise ArgumentError("inputs name no id: put {ids} or {id} in one of them")
             for name in self._datatypes.keys() - described.keys():
                 raise ArgumentError(
-                    f"datatypes names {name!r}, which is no input{suggestion(name, described)}"
+                    f"datatypes names {name!r}, which is no input; {suggestion(name, described)}"
                 )
         self._settle(names, self._outputs, described, self._datatypes, column, parameters, inputs_version)
         if described is None and inputs_version is None:
@@ -143,3 +141,56 @@ def _named_output(outputs: list[dict[str, Any]], name: str | None) -> dict[str, 
         problem = "set outputs to the one to use" if name is None else f"one named {name!r} is needed"
         raise ReplyError(f"the reply has outputs {[output.get('name') for output in outputs]}; {problem}")
     return matches[0]
+
+
+_NUMPY_TYPES = {
+    "BOOL": "bool",
+    **{f"INT{bits}": f"int{bits}" for bits in (8, 16, 32, 64)},
+    **{f"UINT{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)},
+    **{f"FP{bits}": f"float{bits}" for bits in (16, 32, 64)},
+}
+_BY_NUMPY_TYPE = {numpy_type: datatype for datatype, numpy_type in _NUMPY_TYPES.items()}
+DATATYPES = (*_NUMPY_TYPES, "BYTES")
+
+
+def tensor(name: str, data: Any, datatype: str | None, ids: set[Id]) -> dict[str, Any]:
+    # As objects, so that numpy does not round large integers or turn numbers into text.
+    array = np.atleast_1d(np.array(data, dtype=object))
+    values = [value.item() if isinstance(value, np.generic) else value for value in array.ravel()]
+    if not all(isinstance(value, str | int | float) for value in values):
+        message = f"input {name!r} must be text or numbers, in rows of equal length"
+        raise SourceError(message, may_be_charged=False)
+    datatype = datatype or _BY_NUMPY_TYPE.get(str(getattr(data, "dtype", ""))) or _datatype_of(values)
+    try:
+        converted = _converted(values, datatype, ids)
+    except (ValueError, OverflowError):
+        raise BadIdError(f"input {name!r} has a value that is no {datatype}", may_be_charged=False) from None
+    return {"name": name, "shape": list(array.shape), "datatype": datatype, "data": converted}
+
+
+def _datatype_of(values: list[Any]) -> str:
+    if any(isinstance(value, str) for value in values):
+        return "BYTES"
+    if any(isinstance(value, float) for value in values):
+        return "FP64"
+    return "BOOL" if all(isinstance(value, bool) for value in values) else "INT64"
+
+
+def _converted(values: list[Any], datatype: str, ids: set[Id]) -> list[Any]:
+    """Raises rather than wrap, truncate or round, which would score another id."""
+    if datatype == "BYTES":
+        return [str(value) for value in values]
+    if datatype.startswith("FP"):
+        floats = [float(value) for value in values]
+        largest_exact = 2 ** (np.finfo(_NUMPY_TYPES[datatype]).nmant + 1)
+        rounded = any(abs(float(id_)) >= largest_exact for id_ in ids.intersection(values))
+        if rounded or not np.isfinite(floats).all():
+            raise ValueError
+        return floats
+    whole = [int(value) for value in values]
+    limits = None if datatype == "BOOL" else np.iinfo(_NUMPY_TYPES[datatype])
+    low, high = (0, 1) if limits is None else (limits.min, limits.max)
+    for value, number in zip(values, whole, strict=True):
+        if not low <= number <= high or (isinstance(value, float) and value != number):
+            raise ValueError
+    return [bool(number) for number in whole] if limits is None else whole

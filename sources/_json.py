@@ -1,14 +1,18 @@
-"""Strict JSON in both directions."""
+"""Strict JSON in both directions, and a reply's items in the order of the ids that were asked for."""
 
 import codecs
 import json
-from collections.abc import Mapping
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from typing import Any
 
 import numpy as np
 
 from async_topk._errors import ReplyError, SourceError
+from async_topk._types import Id
 
 MAX_DEPTH = 64
 
@@ -63,3 +67,63 @@ def _depth(body: bytes) -> int:
     brackets = marks[~(np.logical_xor.accumulate(quotes) | quotes)]
     opens = (brackets == ord("[")) | (brackets == ord("{"))
     return int(np.cumsum(np.where(opens, np.int8(1), np.int8(-1)), dtype=np.int32).max(initial=0))
+
+
+ABSENT: Any = ...
+
+_VALUE_TYPES = frozenset((float, int, bool, type(None)))
+
+
+def by_position(items: Any, count: int, what: str) -> list[Any]:
+    if not isinstance(items, list):
+        raise ReplyError(f"{what} should be a list, but is {kind_of(items)}")
+    if len(items) != count:
+        raise ReplyError(f"{what} has length {len(items)}, but the number of ids asked for is {count}")
+    return items
+
+
+def by_index(indexed: Iterable[tuple[Any, Any]], count: int) -> list[Any]:
+    """Items by the position that each claims, with ABSENT where none does."""
+    placed = [ABSENT] * count
+    for index, item in indexed:
+        if type(index) is not int:
+            raise ReplyError(f"an item's index should be a whole number, but is {index!r}")
+        if not 0 <= index < count:
+            raise ReplyError(f"an item has index {index}, but only 0 to {count - 1} were sent")
+        if placed[index] is not ABSENT:
+            raise ReplyError(f"the reply has index {index} twice")
+        placed[index] = item
+    return placed
+
+
+def by_id(labelled: Iterable[tuple[Any, Any]], ids: Sequence[Id]) -> list[Any]:
+    """Items by the id that each carries, with ABSENT where none does."""
+    # JSON keys are always text, so 7 matches "7" unless both were asked for.
+    as_text = len(set(map(str, ids))) == len(set(ids))
+    keys = [str(id_) for id_ in ids] if as_text else ids
+    found = dict.fromkeys(keys, ABSENT)
+    for label, item in labelled:
+        if type(label) not in (str, int):
+            raise ReplyError(f"an item's id should be text or a whole number, but is {kind_of(label)}")
+        key = str(label) if as_text else label
+        if key not in found:
+            raise ReplyError(f"the reply has id {label!r}, which was not asked for")
+        if found[key] is not ABSENT and found[key] != item:
+            raise ReplyError(f"the reply has two different items for id {label!r}")
+        found[key] = item
+    return [found[key] for key in keys]
+
+
+def numbers(values: list[Any], ids: Sequence[Id], what: str = "the value") -> list[Any]:
+    """Returns `values` if each is a finite number, a boolean, NaN or None."""
+    # One finite sum clears the usual reply without a loop in Python.
+    with suppress(OverflowError):
+        if _VALUE_TYPES.issuperset(map(type, values)) and math.isfinite(sum(filter(None, values), 0.0)):
+            return values
+    for id_, value in zip(ids, values, strict=True):
+        if type(value) not in _VALUE_TYPES:
+            shown = f"the text {value[:200]!r}" if isinstance(value, str) else kind_of(value)
+            raise ReplyError(f"{what} for id {id_!r} should be a number, but is {shown}")
+        if value is not None and abs(value) > sys.float_info.max:
+            raise ReplyError(f"{what} for id {id_!r} is infinite")
+    return values

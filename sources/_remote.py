@@ -8,11 +8,12 @@ from typing import Any, TypedDict
 
 import aiohttp
 
-from async_topk._attempt import Attempt
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, ReplyError, SourceError, TransientError
+from async_topk._secrets import fingerprint, is_credential_name, redact, secrets_among, secrets_within
+from async_topk._source import Attempt
 from async_topk._types import Context, Id
-from async_topk.sources import _failures, _json, _secrets
+from async_topk.sources import _failures, _json
 from async_topk.sources._address import HeadersTemplate, UrlTemplate
 from async_topk.sources._base import BaseSource
 from async_topk.sources._tokens import Bearer, Token
@@ -81,7 +82,7 @@ class RemoteSource(BaseSource, ABC):
         if "id" in body_names | self._url.names | self._headers.names:
             self.max_batch = 1
             self._one_id_only = True
-        self.cache_key = _secrets.fingerprint(
+        self.cache_key = fingerprint(
             type(self).__name__, self._method, self._url.identity, self._headers.identity, *identity
         )
 
@@ -145,7 +146,7 @@ class RemoteSource(BaseSource, ABC):
 
     def _quoted(self, text: str, reply: Reply, sent: Any) -> str:
         """The server's words as one short line, with no credential and no terminal escape in it."""
-        text = _secrets.redact(text[:_LONGEST_REDACTED], self._secrets_of(reply, sent))
+        text = redact(text[:_LONGEST_REDACTED], self._secrets_of(reply, sent))
         line = " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
         return line if len(line) <= _LONGEST_QUOTE else line[:_LONGEST_QUOTE] + "..."
 
@@ -156,7 +157,7 @@ class RemoteSource(BaseSource, ABC):
         return (
             *self._url.secrets,
             *self._wire.secrets,
-            *_secrets.secrets_among(request.headers.items()),
-            *_secrets.secrets_among(pair for pair in query if _secrets.is_credential_name(pair[0])),
-            *_secrets.secrets_within(sent),
+            *secrets_among(request.headers.items()),
+            *secrets_among(pair for pair in query if is_credential_name(pair[0])),
+            *secrets_within(sent),
         )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
 
-from async_topk._attempt import Attempt
+from async_topk._checks import suggestion
 from async_topk._errors import (
     ArgumentError,
     BadIdError,
@@ -13,11 +13,11 @@ from async_topk._errors import (
     SourceError,
     TransientError,
 )
+from async_topk._source import Attempt
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate, named_settings
-from async_topk.sources._alignment import ABSENT, by_index, numbers
-from async_topk.sources._base import flag, nonempty_text, suggestion
-from async_topk.sources._calling import call_before_sending
+from async_topk.sources._base import call_before_sending, flag, nonempty_text
+from async_topk.sources._json import ABSENT, by_index, numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
 from async_topk.sources._templates import Text, Tree
 
@@ -67,7 +67,7 @@ class RerankSource(RemoteSource):
     ) -> None:
         super().__init__(UrlTemplate(url), options)
         if nonempty_text("service", service) not in _MOST_TEXTS:
-            raise ArgumentError(f"service cannot be {service!r}{suggestion(service.lower(), _MOST_TEXTS)}")
+            raise ArgumentError(f"service cannot be {service!r}; {suggestion(service.lower(), _MOST_TEXTS)}")
         if model is None and service in _HOSTED:
             raise ArgumentError(f"{service} needs a model")
         self._service = service

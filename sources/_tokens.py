@@ -4,10 +4,10 @@ import os
 import re
 from collections.abc import Awaitable, Callable
 
-from async_topk._attempt import Attempt
 from async_topk._errors import ArgumentError, SourceError, TransientError
+from async_topk._source import Attempt
 from async_topk.sources._address import fits_in_header
-from async_topk.sources._calling import Threads
+from async_topk.sources._base import Threads
 
 Token = str | Callable[[], str] | Callable[[], Awaitable[str]]
 

@@ -10,12 +10,12 @@ import aiohttp
 from aiohttp.connector import Connection
 from yarl import URL
 
-from async_topk._attempt import Attempt
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, ReplyError, SourceError
+from async_topk._secrets import secrets_among
+from async_topk._source import Attempt
 from async_topk.sources._address import basic_credentials, split_url
 from async_topk.sources._failures import error_for_exception
-from async_topk.sources._secrets import secrets_among
 
 MAX_REPLY_BYTES = 16 * 2**20
 _MAX_ERROR_BYTES = 2**16

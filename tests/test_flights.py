@@ -1,6 +1,6 @@
 import numpy as np
 
-from async_topk._flights import SLICE, load_flights
+from async_topk._data import SLICE, load_flights
 
 
 def test_the_bundled_data_stays_small():

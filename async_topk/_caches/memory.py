@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from async_topk._cache import Cache
-from async_topk._caches.entries import checked_ttl, fresh_after
+from async_topk._caches.base import Cache, checked_ttl, fresh_after
 from async_topk._checks import whole_number
 from async_topk._types import Id
 
@@ -19,7 +18,7 @@ class MemoryCache(Cache):
     Clients in any thread may share one. A copy sent to another process starts empty.
     """
 
-    _outlives_process = False
+    outlives_process = False
 
     def __init__(self, *, ttl: float | None = None, max_cells: int = 1_000_000) -> None:
         self._ttl = checked_ttl(ttl)
@@ -33,12 +32,12 @@ class MemoryCache(Cache):
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), ttl=self._ttl, max_cells=self._max_cells), ()
 
-    async def _get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
+    async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
         oldest = fresh_after(asyncio.get_running_loop().time(), self._ttl)
         with self._lock:
             return [self._value((namespace, id), oldest) for id in ids]
 
-    async def _put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
+    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
         now = asyncio.get_running_loop().time()
         with self._lock:
             for id, value in zip(ids, values, strict=True):

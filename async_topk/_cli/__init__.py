@@ -1,5 +1,40 @@
 """The `async-topk` command."""
 
-from async_topk._cli.entry import main
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from async_topk._cli.parser import build_parser
+from async_topk._cli.terminal import Exit, library_messages, say
+from async_topk._errors import ArgumentError, TopKError
 
 __all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    parser = build_parser()
+    options = parser.parse_args(arguments)
+    if options.command is None:
+        parser.print_help()
+        return Exit.COMPLETE
+    try:
+        with library_messages(verbose=getattr(options, "verbose", False)):
+            # Each command loads only what it uses.
+            code: Exit = import_module(f"async_topk._cli.{options.command}").run(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        say("interrupted")
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.FAILED
+    except (TopKError, OSError) as error:
+        named = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
+        say(f"error: {named or error}")
+        return Exit.BAD_INPUT if isinstance(error, ArgumentError) else Exit.FAILED
+    return code

@@ -9,13 +9,22 @@ from typing import Any
 from async_topk._attribute import Attribute, request_groups, shared_setting
 from async_topk._cli.id_files import as_id, open_input, read_ids
 from async_topk._cli.inputs import config_of, context_of
-from async_topk._cli.running import run_until_stopped
-from async_topk._cli.terminal import Exit, amount, counted, print_json, print_table, progress_bar, say
+from async_topk._cli.terminal import (
+    Exit,
+    amount,
+    counted,
+    print_json,
+    print_table,
+    progress_bar,
+    run_until_stopped,
+    say,
+)
 from async_topk._client import Client
 from async_topk._config import Config
-from async_topk._deciding.exhaustive import Exhaustive
-from async_topk._errors import ArgumentError, QueryError
-from async_topk._retry_policy import RetryPolicy
+from async_topk._errors import ArgumentError
+from async_topk._limits import RetryPolicy
+from async_topk._result import QueryError
+from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._types import Context, Id
 
 _NO_VALUE = "the service has no value for this id; if it should, check the id, id_type and the context"

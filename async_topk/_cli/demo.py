@@ -10,18 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from async_topk._checks import real_number, whole_number
+from async_topk._cli.inputs import DEFAULT_K, fit_kind
 from async_topk._cli.results import print_winners
-from async_topk._cli.running import run_until_stopped
-from async_topk._cli.strategies import DEFAULT_K, fit_kind
-from async_topk._cli.terminal import Advance, Exit, amount, print_table, progress_bar
+from async_topk._cli.terminal import Advance, Exit, amount, print_table, progress_bar, run_until_stopped
 from async_topk._client import Client
-from async_topk._deciding.exhaustive import Exhaustive
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.paper import MPro
-from async_topk._deciding.replay import recall_of
-from async_topk._deciding.strategy import Strategy
-from async_topk._flights import Flights, load_flights
+from async_topk._data import Flights, load_flights
 from async_topk._result import Result
+from async_topk._search.layout import Layout
+from async_topk._search.replay import recall_of
+from async_topk._search.strategy import Strategy
+from async_topk._strategies.exhaustive import Exhaustive
+from async_topk._strategies.paper import MPro
 from async_topk.mock_server import Latency, MockServer
 
 _LATENCY = Latency(0.003, per_cost=0.00003, spread=0.2)

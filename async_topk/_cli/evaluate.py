@@ -7,13 +7,21 @@ from importlib.util import find_spec
 
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number
-from async_topk._cli.inputs import attributes_of, check_output, history_of
+from async_topk._cli.inputs import (
+    DEFAULT_RECALL,
+    attributes_of,
+    check_output,
+    fit_kind,
+    history_of,
+    k_for,
+    saved_or_unfitted,
+    settings_for,
+)
 from async_topk._cli.parser import FITTED
-from async_topk._cli.strategies import DEFAULT_RECALL, fit_kind, k_for, saved_or_unfitted, settings_for
 from async_topk._cli.terminal import Exit, counted, print_json, print_table, progress_bar, say
 from async_topk._errors import ArgumentError
-from async_topk._evaluation import evaluate
-from async_topk._evaluation_report import Evaluation, Measure
+from async_topk._evaluation.comparison import evaluate
+from async_topk._evaluation.report import Evaluation, Measure
 from async_topk._history import History
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")

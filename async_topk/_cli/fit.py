@@ -4,9 +4,8 @@ import shlex
 from argparse import Namespace
 from typing import Any
 
-from async_topk._cli.inputs import attributes_of, check_output, history_of
+from async_topk._cli.inputs import attributes_of, check_output, fit_kind, history_of, k_for, settings_for
 from async_topk._cli.parser import DEFAULT_CONFIG
-from async_topk._cli.strategies import fit_kind, k_for, settings_for
 from async_topk._cli.terminal import Exit, counted, print_json, printable, progress_bar
 
 _FACTS = (

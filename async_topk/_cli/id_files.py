@@ -1,4 +1,7 @@
-"""The candidates of one query, or of several."""
+"""Reads ids and queries from files, and writes ids so that a spreadsheet keeps them as they are.
+
+A spreadsheet would make 007 a 7, MAR1 a date and =A1 a formula.
+"""
 
 import json
 import re
@@ -7,14 +10,14 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-from async_topk._cli.spreadsheet import from_spreadsheet
+from async_topk._checks import excerpt, folded, suggestion
 from async_topk._errors import ArgumentError, FormatError
-from async_topk._history.columns import ID_NAMES, Wanted
-from async_topk._history.delimited import find_dialect
-from async_topk._history.keyed import content_lines, first_line, is_json
-from async_topk._history.labels import read_labels
-from async_topk._history.rows import TOTAL
-from async_topk._text import ENCODING_HINT, TextFile, excerpt, folded, is_fence, suggestion, undecoded
+from async_topk._files.columns import ID_NAMES, Wanted
+from async_topk._files.delimited import find_dialect
+from async_topk._files.keyed import content_lines, first_line, is_json
+from async_topk._files.labels import read_labels
+from async_topk._files.rows import TOTAL
+from async_topk._files.text import ENCODING_HINT, TextFile, is_fence, undecoded
 from async_topk._types import Id
 
 MAX_BYTES = 256 << 20
@@ -159,3 +162,27 @@ def _listed_ids(file: TextFile) -> Iterator[Placed]:
                 "line, name the column with --id-column, or put quotes round an id that is really written so"
             )
         yield f"line {number}", from_spreadsheet(line)
+
+
+# Text that starts with a letter is left alone, and so is a whole number that is too short to be rounded.
+_UNCHANGED = re.compile(
+    r"(?!(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s\d,./-]+$)[^\W\d].*"
+    r"|0|[1-9][0-9]{0,10}",
+    re.IGNORECASE | re.DOTALL,
+)
+_LONGEST_LITERAL = 250
+_LITERAL = r'"((?:[^"]|"")*)"'
+
+
+def for_spreadsheet(text: str) -> str:
+    """`007` becomes `="007"`, a formula whose value is that text."""
+    if not text or _UNCHANGED.fullmatch(text):
+        return text
+    parts = (text[start : start + _LONGEST_LITERAL] for start in range(0, len(text), _LONGEST_LITERAL))
+    return "=" + "&".join('"' + part.replace('"', '""') + '"' for part in parts)
+
+
+def from_spreadsheet(cell: str) -> str:
+    if not cell.startswith('="') or not re.fullmatch(f"={_LITERAL}(&{_LITERAL})*", cell):
+        return cell
+    return "".join(re.findall(_LITERAL, cell)).replace('""', '"')

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from async_topk._attribute import Attribute
@@ -15,10 +15,15 @@ from async_topk._config.attribute_table import read_attribute_table
 from async_topk._config.document import MAX_BYTES
 from async_topk._config.loading import config_from
 from async_topk._errors import ArgumentError
-from async_topk._history import History
-from async_topk._history.keyed import first_line
-from async_topk._history.reading import read_with_gaps
-from async_topk._text import TextFile
+from async_topk._files.keyed import first_line
+from async_topk._files.text import TextFile
+from async_topk._history import History, read_history
+from async_topk._search.strategy import Strategy
+from async_topk._strategies.adaptive import Adaptive
+from async_topk._strategies.cascade.strategy import Cascade
+from async_topk._strategies.exhaustive import Exhaustive
+from async_topk._strategies.loading import load_strategy
+from async_topk._strategies.paper import PR, UB, MPro
 
 
 def config_of(options: Namespace) -> Config:
@@ -36,18 +41,12 @@ def attributes_of(options: Namespace) -> Sequence[Attribute]:
 
 def history_of(path: str, attributes: Sequence[Attribute], options: Namespace) -> History:
     """Missing cells are NaN, which fitting and the mock server each treat in their own way."""
-    history = read_with_gaps(
-        path,
-        [attribute.name for attribute in attributes],
-        query=options.query_column,
-        id=options.id_column,
-        columns=dict(_pairs(options.column, "--column")),
-        encoding=options.encoding,
-        decimal=options.decimal,
-    )
+    columns = dict(_pairs(options.column, "--column"))
+    found_by = {"query": options.query_column, "id": options.id_column, "columns": columns}
+    history = read_history(path, attributes, encoding=options.encoding, decimal=options.decimal, **found_by)
     if len(history) == 1:
         say(f"note: {path} is read as one query; if a column tells several apart, give --query-column")
-    return history
+    return history._with_gaps()
 
 
 def context_of(options: Namespace) -> dict[str, Any]:
@@ -87,3 +86,70 @@ def _pairs(entries: Sequence[str], option: str) -> list[tuple[str, str]]:
         if not re.match("[^=]+=", entry):
             raise ArgumentError(f"{option} takes NAME=VALUE, and {entry!r} has no name before an '='")
     return [(name, value) for name, _, value in (entry.partition("=") for entry in entries)]
+
+
+DEFAULT_K = 10
+DEFAULT_RECALL = 0.95
+
+_UNFITTED: dict[str, Callable[[], Strategy]] = {"exhaustive": Exhaustive, "mpro": MPro, "ub": UB}
+_SETTINGS = {
+    "adaptive": ("recall", "confidence", "max_rounds"),
+    "cascade": ("recall",),
+    "pr": ("recall", "schedule", "alpha"),
+    "mpro": ("schedule",),
+    "ub": ("schedule",),
+}
+
+
+def saved_or_unfitted(given: str) -> Strategy:
+    if given.lower() in _UNFITTED:
+        return _UNFITTED[given.lower()]()
+    if given.lower() in _SETTINGS and not os.path.exists(given):
+        raise ArgumentError(
+            f"{given} learns from history: run `async-topk fit`, then give the file that it saves"
+        )
+    return load_strategy(given)
+
+
+def k_for(given: int | None, strategies: Sequence[Strategy | None]) -> int:
+    return (
+        given
+        if given is not None
+        else next((k for each in strategies if (k := getattr(each, "k", None))), DEFAULT_K)
+    )
+
+
+def settings_for(kinds: Sequence[str], options: Namespace) -> dict[str, Any]:
+    """The fitting options that were given. One that none of `kinds` takes is refused."""
+    keys = dict.fromkeys(key for keys in _SETTINGS.values() for key in keys)
+    given = {key: value for key in keys if (value := getattr(options, key)) is not None}
+    for key in given:
+        if not any(key in _SETTINGS[kind] for kind in kinds):
+            takers = ", ".join(kind for kind, keys in _SETTINGS.items() if key in keys)
+            raise ArgumentError(f"--{key.replace('_', '-')} applies only to fitting {takers}")
+    return given
+
+
+def fit_kind(
+    kind: str,
+    history: History,
+    attributes: Sequence[Attribute],
+    k: int,
+    settings: dict[str, Any],
+    progress: Callable[[float], object],
+) -> Strategy:
+    own: dict[str, Any] = {
+        key: value for key, value in ({"recall": DEFAULT_RECALL} | settings).items() if key in _SETTINGS[kind]
+    }
+    if "," in own.get("schedule", ""):
+        own["schedule"] = [name.strip() for name in own["schedule"].split(",")]
+    if kind == "adaptive":
+        return Adaptive.fit(history, attributes, k, progress=progress, **own)
+    if kind == "cascade":
+        return Cascade.fit(history, attributes, k, progress=progress, **own)
+    if kind == "pr":
+        recall = own.pop("recall")
+        return PR.fit(
+            history, attributes, k, min_accuracy=None if "alpha" in own else recall, progress=progress, **own
+        )
+    return (MPro if kind == "mpro" else UB).fit(history, attributes, **own)

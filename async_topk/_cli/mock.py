@@ -19,14 +19,13 @@ from async_topk._attribute import Attribute
 from async_topk._checks import real_number, whole_number
 from async_topk._cli.inputs import attributes_of, history_of
 from async_topk._cli.parser import DEFAULT_CONFIG, NEXT_STEPS
-from async_topk._cli.running import run_until_stopped
-from async_topk._cli.terminal import Exit, amount, counted, say
+from async_topk._cli.terminal import Exit, amount, counted, run_until_stopped, say
 from async_topk._config.document import key_text, quoted
+from async_topk._data import load_flights
 from async_topk._errors import ArgumentError
-from async_topk._flights import load_flights
-from async_topk._history.delimited import numeric_columns
-from async_topk._history.history import MAX_BYTES
-from async_topk._text import TextFile
+from async_topk._files.delimited import numeric_columns
+from async_topk._files.rows import MAX_BYTES
+from async_topk._files.text import TextFile
 from async_topk.mock_server import Caps, Faults, Latency, MockServer
 
 _GENERATED_QUERIES = 41

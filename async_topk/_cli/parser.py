@@ -4,10 +4,10 @@ import re
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Callable
 from importlib.metadata import PackageNotFoundError, version
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from async_topk._checks import suggestion
 from async_topk._cli.terminal import Exit, printable
-from async_topk._text import suggestion
 
 DEFAULT_CONFIG = "topk.toml"
 FITTED = ("adaptive", "cascade", "pr", "mpro", "ub")
@@ -62,16 +62,9 @@ def build_parser() -> ArgumentParser:
         ("evaluate", "replay strategies over history, to see cost and recall for free", _evaluate),
     ]
     for name, summary, add_options in table:
+        style: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
         description = f"{summary[0].upper()}{summary[1:]}."
-        add_options(
-            commands.add_parser(
-                name,
-                help=summary,
-                description=description,
-                formatter_class=RawDescriptionHelpFormatter,
-                allow_abbrev=False,
-            )
-        )
+        add_options(commands.add_parser(name, help=summary, description=description, **style))
     return parser
 
 

@@ -5,16 +5,15 @@ from contextlib import aclosing
 from typing import Any
 
 from async_topk._cli.id_files import open_input, read_ids, read_queries
-from async_topk._cli.inputs import config_of, context_of
+from async_topk._cli.inputs import config_of, context_of, k_for, saved_or_unfitted
 from async_topk._cli.results import ResultPrinter, bill_line
-from async_topk._cli.running import run_until_stopped
-from async_topk._cli.strategies import k_for, saved_or_unfitted
-from async_topk._cli.terminal import Exit, amount, counted, progress_bar, say
+from async_topk._cli.terminal import Exit, amount, counted, progress_bar, run_until_stopped, say
 from async_topk._client import Client
 from async_topk._config import Config
-from async_topk._deciding.exhaustive import Exhaustive
-from async_topk._deciding.strategy import Strategy
-from async_topk._errors import ArgumentError, QueryError, TopKError
+from async_topk._errors import ArgumentError, TopKError
+from async_topk._result import QueryError
+from async_topk._search.strategy import Strategy
+from async_topk._strategies.exhaustive import Exhaustive
 
 
 def run(options: Namespace) -> Exit:

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from async_topk._bill import Bill
-from async_topk._cli.spreadsheet import for_spreadsheet
+from async_topk._cli.id_files import for_spreadsheet
 from async_topk._cli.terminal import amount, counted, print_json, print_table, printable, say
-from async_topk._result import Result
+from async_topk._result import Bill, Result
 
 _STOPS = {
     "budget": "Partial: the budget ran out",

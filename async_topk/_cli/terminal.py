@@ -1,12 +1,15 @@
 """What the commands print with. Results go to standard output, and all else to standard error."""
 
+import asyncio
 import json
 import logging
+import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from enum import IntEnum
+from typing import Any, TypeVar
 
 from rich import box
 from rich.console import Console
@@ -112,3 +115,23 @@ def library_messages(*, verbose: bool) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+T = TypeVar("T")
+
+
+def run_until_stopped(work: Coroutine[Any, Any, T]) -> T:
+    """SIGTERM acts as Ctrl-C does: `work` is cancelled, and then `KeyboardInterrupt` is raised."""
+
+    async def guarded() -> T:
+        task = asyncio.current_task()
+        assert task is not None
+        # Windows and threads other than the main one have no such handlers.
+        with suppress(NotImplementedError, RuntimeError, ValueError):
+            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        return await work
+
+    try:
+        return asyncio.run(guarded())
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None

@@ -4,10 +4,10 @@ import math
 
 from async_topk._attribute import Attribute, checked_attributes
 from async_topk._errors import ArgumentError, FormatError
-from async_topk._history.columns import Wanted
-from async_topk._history.delimited import delimited_table, find_dialect
-from async_topk._history.rows import read_rows
-from async_topk._text import TextFile, undecoded
+from async_topk._files.columns import Wanted
+from async_topk._files.delimited import delimited_table, find_dialect
+from async_topk._files.rows import read_rows
+from async_topk._files.text import TextFile, undecoded
 
 _NEEDED = ("weight", "cost")
 _OPTIONAL = ("request_cost", "missing", "low", "high")

@@ -11,8 +11,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from async_topk._checks import suggestion
 from async_topk._errors import ArgumentError, FormatError
-from async_topk._text import TextFile, is_fence, suggestion, undecoded
+from async_topk._files.text import TextFile, is_fence, undecoded
+from async_topk._secrets import redact
 
 T = TypeVar("T")
 
@@ -58,8 +60,7 @@ class Section:
     secrets: set[str] = field(default_factory=set, repr=False)
 
     def error(self, key: str | None, problem: str) -> FormatError:
-        for secret in sorted(self.secrets, key=len, reverse=True):
-            problem = problem.replace(repr(secret)[1:-1], "***").replace(secret, "***")
+        problem = redact(problem, self.secrets, whole=True)
         place = ".".join(map(key_text, self.keys if key is None else (*self.keys, key)))
         return FormatError(": ".join(filter(None, (self.file, place, problem))))
 

@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, cast
 
 from async_topk._attribute import Attribute, Field
-from async_topk._cache import Cache
+from async_topk._caches.base import Cache
+from async_topk._checks import suggestion
 from async_topk._client import Client
 from async_topk._config.document import MAX_BYTES, Section, parameters_of, read_document
 from async_topk._config.settings import Settings
 from async_topk._config.sources import OfflineSource, build_source
-from async_topk._deciding.layout import Layout
 from async_topk._errors import ArgumentError
 from async_topk._events import Event
-from async_topk._text import FilePath, TextFile, suggestion
+from async_topk._files.text import FilePath, TextFile
+from async_topk._search.layout import Layout
 
 VERSION = 1
 

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from async_topk._cache import Cache
 from async_topk._caches import MemoryCache, SQLiteCache
-from async_topk._caches.entries import checked_ttl
+from async_topk._caches.base import Cache, checked_ttl
+from async_topk._checks import suggestion
 from async_topk._config.document import Section, parameters_of
 from async_topk._errors import ReplyError, SourceError, ThrottledError, TransientError
-from async_topk._limits import Limits
-from async_topk._retry_policy import RetryPolicy
-from async_topk._text import suggestion
+from async_topk._limits import Limits, RetryPolicy
 
 T = TypeVar("T")
 

@@ -3,11 +3,15 @@
 import hashlib
 import json
 import os
+from pathlib import Path
 from typing import Any
 
+from async_topk._checks import excerpt
 from async_topk._config.document import Section, parameters_of
-from async_topk._config.texts import read_texts
-from async_topk._errors import SourceError
+from async_topk._errors import FormatError, SourceError
+from async_topk._files.columns import Wanted
+from async_topk._files.labels import read_labels
+from async_topk._files.text import TextFile
 from async_topk._types import Source
 
 _SHARED_KEYS = ("type", "limits", "retry")
@@ -93,3 +97,16 @@ def _settle_texts(options: dict[str, Any], integer_ids: bool) -> None:
         options["texts"] = {
             int(id_) if id_.lstrip("-").isdecimal() else id_: text for id_, text in texts.items()
         }
+
+
+MAX_BYTES = 1 << 30
+
+
+def read_texts(path: Path) -> dict[str, str]:
+    """From a table or JSON Lines with an `id` and a `text`."""
+    file = TextFile(path, max_bytes=MAX_BYTES)
+    texts: dict[str, str] = {}
+    for line, (id_, text) in read_labels(file, Wanted(("id", "text")), hint="save the file as UTF-8"):
+        if texts.setdefault(id_.strip(), text) != text:
+            raise FormatError(f"{file.name}, line {line}: id {excerpt(id_)} already has another text")
+    return texts

@@ -5,17 +5,16 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
+from async_topk._attribute import Attribute
 from async_topk._errors import FormatError
-from async_topk._types import Floats
-
-MAX_CELLS = 100_000_000
-MAX_BYTES = 4 << 30
+from async_topk._types import Floats, Ints
 
 
 class Query(NamedTuple):
     name: str
     ids: tuple[str, ...]
     values: Floats
+    gaps: tuple[Ints, ...] = ()
 
 
 class History(Sequence[Floats]):
@@ -55,21 +54,24 @@ class History(Sequence[Floats]):
     def __repr__(self) -> str:
         return f"<History: {len(self)} queries, {sum(map(len, self))} rows, {len(self.names)} attributes>"
 
-    def _filled(self, missing: Sequence[float]) -> "History":
+    def _filled(self, attributes: Sequence[Attribute]) -> "History":
         """Puts each attribute's `missing` value in place of NaN."""
-        for matrix in self:
-            np.copyto(matrix, missing, where=np.isnan(matrix))
+        missing = [attribute.missing for attribute in attributes]
+        self._queries = tuple(
+            query._replace(gaps=np.nonzero(np.isnan(query.values))) for query in self._queries
+        )
+        for query in self._queries:
+            np.copyto(query.values, missing, where=np.isnan(query.values))
         return self
+
+    def _with_gaps(self) -> "History":
+        """A copy with NaN wherever the file had no value."""
+        queries = [query._replace(values=query.values.copy()) for query in self._queries]
+        for query in queries:
+            query.values[query.gaps or slice(0)] = np.nan
+        return History(self.names, queries, self._undecoded)
 
     def _labelled(self) -> tuple[Query, ...]:
         if self._undecoded:
             raise FormatError(self._undecoded)
         return self._queries
-
-
-def check_cells(name: str, rows: int, width: int) -> None:
-    if rows * width > MAX_CELLS:
-        raise FormatError(
-            f"{name} is too large: the limit is {MAX_CELLS:,} cells (rows times attributes); "
-            "a sample of whole queries fits as well"
-        )

@@ -1,20 +1,26 @@
-"""Tells history formats apart by their content."""
+"""Tells history formats apart by their content, and groups a table's rows into queries."""
 
 import io
 import os
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from async_topk._attribute import Attribute, checked_attributes
+from async_topk._checks import excerpt, suggestion
 from async_topk._errors import ArgumentError, FormatError
-from async_topk._history.columns import Wanted
-from async_topk._history.delimited import delimited_table
-from async_topk._history.frames import frame_table, is_frame, parquet_table
-from async_topk._history.history import MAX_BYTES, MAX_CELLS, History, check_cells
-from async_topk._history.keyed import SVMLIGHT_LINE, first_line, is_json, json_table, svmlight_table
+from async_topk._files.columns import Wanted
+from async_topk._files.delimited import delimited_table
+from async_topk._files.frames import frame_table, is_frame, parquet_table
+from async_topk._files.keyed import SVMLIGHT_LINE, first_line, is_json, json_table, svmlight_table
+from async_topk._files.rows import MAX_BYTES, MAX_CELLS, Rows, Table, check_cells, read_rows
+from async_topk._files.text import ENCODING_HINT, TextFile, undecoded
+from async_topk._history.history import History, Query
 from async_topk._history.recorded import is_recorded, read_recorded
-from async_topk._history.rows import Table, group_queries, read_rows
-from async_topk._text import TextFile, suggestion
+from async_topk._types import Ints
 
 
 def read_history(
@@ -37,23 +43,6 @@ def read_history(
     """
     listed = checked_attributes(attributes)
     names = [attribute.name for attribute in listed]
-    history = read_with_gaps(
-        source, names, query=query, id=id, columns=columns, encoding=encoding, decimal=decimal
-    )
-    return history._filled([attribute.missing for attribute in listed])
-
-
-def read_with_gaps(
-    source: Any,
-    names: Sequence[str],
-    *,
-    query: str | None = None,
-    id: str | None = None,
-    columns: Mapping[str, str | int] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> History:
-    """As `read_history`, with NaN in the missing cells."""
     if decimal not in (None, ".", ","):
         raise ArgumentError(f"decimal must be '.' or ',', not {decimal!r}")
     wanted = _wanted(names, query, id, {} if columns is None else columns)
@@ -61,12 +50,12 @@ def read_with_gaps(
         file = _opened(source, encoding)
         table = _file_table(file, wanted)
         if table is None:
-            return read_recorded(file, wanted, names)
+            return read_recorded(file, wanted, names)._filled(listed)
     elif is_frame(source):
         table = frame_table(source, wanted)
     else:
         raise ArgumentError(f"history is read from a path or a data frame, not a {type(source).__name__}")
-    return group_queries(table, read_rows(table, decimal), names)
+    return group_queries(table, read_rows(table, decimal), names)._filled(listed)
 
 
 def _opened(source: Any, encoding: str | None) -> TextFile:
@@ -112,3 +101,62 @@ def _file_table(file: TextFile, wanted: Wanted) -> Table | None:
     if SVMLIGHT_LINE.match(first):
         return svmlight_table(file, wanted)
     return delimited_table(file, wanted)
+
+
+def group_queries(table: Table, rows: Rows, names: Sequence[str]) -> History:
+    """Queries come in the order of their first rows, which need not lie together."""
+    labels = rows.queries or ["1"] * len(rows.values)
+    # Comments serve as ids only if they tell each query's rows apart.
+    comments = rows.ids if table.ids_are_comments else None
+    if comments and ("" in comments or len(set(zip(labels, comments, strict=True))) < len(labels)):
+        rows = rows._replace(ids=None)
+    unreadable = _checked_labels(table, rows)
+    first_spelling: dict[str, str] = {}
+    number_of = {}
+    numbers: dict[str, int] = {}
+    for label in dict.fromkeys(labels):
+        spelling = first_spelling.setdefault(unicodedata.normalize("NFC", label), label)
+        number_of[label] = numbers.setdefault(spelling, len(numbers))
+    codes = np.fromiter(map(number_of.__getitem__, labels), np.intp, len(labels))
+    values, places, ids = rows.values, rows.places, rows.ids
+    if (np.diff(codes) < 0).any():
+        order = np.argsort(codes, kind="stable")
+        values, places = values[order], places[order]
+        ids = ids and [ids[row] for row in order.tolist()]
+    queries = []
+    edges = [0, *np.cumsum(np.bincount(codes)).tolist()]
+    for name, (start, stop) in zip(numbers, pairwise(edges), strict=True):
+        own_ids = tuple(ids[start:stop] if ids else map(str, range(1, stop - start + 1)))
+        if len(set(own_ids)) < len(own_ids):
+            raise _repeated_id(table, own_ids, places[start:stop], name if rows.queries else None)
+        queries.append(Query(name, own_ids, values[start:stop]))
+    return History(names, queries, unreadable)
+
+
+def _checked_labels(table: Table, rows: Rows) -> str | None:
+    """Refuses empty labels, and describes the first one that did not decode."""
+    unreadable = None
+    for column, labels in (
+        (table.wanted.query or "query", rows.queries),
+        (table.wanted.id or "id", rows.ids),
+    ):
+        if labels and "" in labels:
+            where = table.at(rows.places[labels.index("")], column)
+            raise FormatError(
+                f"{where}: the cell is empty; fill it in, or remove the row if it is not a candidate"
+            )
+        if labels and not unreadable and (cause := undecoded("".join(labels))):
+            row = next(row for row, label in enumerate(labels) if undecoded(label))
+            unreadable = f"{table.at(rows.places[row], column)}: {cause}; {ENCODING_HINT}"
+    return unreadable
+
+
+def _repeated_id(table: Table, ids: Sequence[str], places: Ints, query: str | None) -> FormatError:
+    first: dict[str, int] = {}
+    row = next(row for row, id_ in enumerate(ids) if first.setdefault(id_, row) != row)
+    scope = f" in query {excerpt(query)}" if query else ", and no query column was found"
+    return FormatError(
+        f"{table.at(places[row], table.wanted.id or 'id')}: id {excerpt(ids[row])} is also on {table.unit} "
+        f"{places[first[ids[row]]]}{scope}; remove the repeat, or name the column that tells queries apart "
+        "with query= (--query-column)"
+    )

@@ -21,10 +21,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from async_topk._checks import listing
 from async_topk._errors import ArgumentError, FormatError
-from async_topk._history.columns import Header, Wanted
-from async_topk._history.history import History, Query, check_cells
-from async_topk._text import FilePath, TextFile, listing
+from async_topk._files.columns import Header, Wanted
+from async_topk._files.rows import check_cells
+from async_topk._files.text import FilePath, TextFile
+from async_topk._history.history import History, Query
 from async_topk._types import Id
 
 FORMAT = "async-topk-history"

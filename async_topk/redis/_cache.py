@@ -11,8 +11,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
-from async_topk._cache import Cache
-from async_topk._caches.entries import checked_ttl, fresh_after, id_key
+from async_topk._caches.base import Cache, checked_ttl, fresh_after, id_key
 from async_topk._types import Id
 from async_topk.redis._server import KEY_PREFIX, Server, Unavailable
 
@@ -38,8 +37,6 @@ class RedisCache(Cache):
     look up, and say so in their warnings. `timeout` is the longest wait for Redis, in seconds.
     """
 
-    _outlives_process = True
-
     def __init__(self, url: str, *, ttl: float | None = None, timeout: float = 2.0) -> None:
         self._server = Server(url, timeout)
         self._ttl = checked_ttl(ttl)
@@ -51,30 +48,30 @@ class RedisCache(Cache):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_links": {}}
 
-    async def _open(self) -> None:
+    async def open(self) -> None:
         loop = asyncio.get_running_loop()
         if loop not in self._links:
             self._links[loop] = _Link(self._server.connect())
         self._links[loop].clients += 1
         try:
-            await self._get("", [""])
+            await self.get("", [""])
         except BaseException:
-            await self._close()
+            await self.close()
             raise
 
-    async def _close(self) -> None:
+    async def close(self) -> None:
         loop = asyncio.get_running_loop()
         self._links[loop].clients -= 1
         if not self._links[loop].clients:
             await self._links.pop(loop).redis.aclose()
 
-    async def _get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
+    async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
         async with self._redis() as redis:
             entries = cast(list[bytes | None], await redis.mget(_keys(namespace, ids)))
         oldest = fresh_after(time.time(), self._ttl)
         return [_value(entry, oldest) for entry in entries]
 
-    async def _put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
+    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
         now, milliseconds = time.time(), None if self._ttl is None else math.ceil(self._ttl * 1000)
         async with self._redis() as redis, redis.pipeline(transaction=False) as pipeline:
             for key, value in zip(_keys(namespace, ids), values, strict=True):

@@ -1,4 +1,19 @@
-"""Limits that hold across processes."""
+"""Limits that hold across processes.
+
+The script is its one atomic step: end permits, renew leases, then grant what fits.
+
+A permit is the text `token ids cost`. Times are milliseconds on Redis's clock.
+
+flying   sorted set: permits in flight, by the end of their lease
+window   sorted set: permits that count against the rates, by when they stop counting
+totals   hash: the ids and the cost of `window`
+line     hash: each waiting limiter's next permit, with when it began to wait and when it last asked
+
+A limiter may pass those that have waited longer only if their permits would still fit. So a large request
+is never starved, and no limiter has to wait for another to wake up.
+
+The reply is how many of the wanted permits were granted, and how long to wait before asking again.
+"""
 
 import asyncio
 import itertools
@@ -10,13 +25,123 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from async_topk._checks import real_number
-from async_topk._deciding.layout import PRICE_TOLERANCE
 from async_topk._errors import ArgumentError, TransientError
-from async_topk._limits import LONGEST_TRANSIT, Limits, Meter
-from async_topk.redis._quota_script import KEYS, SCRIPT
+from async_topk._limits import LONGEST_TRANSIT, Limits, RateLimiter
+from async_topk._search.pricing import spendable
 from async_topk.redis._server import KEY_PREFIX, Server, Unavailable
 
-# A waiting meter asks again within these times, and loses its place after `_PATIENCE` of silence.
+KEYS = ("flying", "window", "totals", "line")
+
+SCRIPT = """
+local flying, window, totals, line = unpack(KEYS)
+local call = cjson.decode(ARGV[1])
+local caps = call.caps
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+local function size(permit)
+  return string.match(permit, ' (%S+) (%S+)$')
+end
+
+local function forget(permit)
+  if redis.call('ZREM', window, permit) == 1 then
+    local ids, cost = size(permit)
+    redis.call('HINCRBY', totals, 'ids', '-' .. ids)
+    redis.call('HINCRBYFLOAT', totals, 'cost', '-' .. cost)
+  end
+end
+
+for _, permit in ipairs(call.unsent) do
+  redis.call('ZREM', flying, permit)
+  forget(permit)
+end
+for _, permit in ipairs(call.sent) do
+  redis.call('ZREM', flying, permit)
+  redis.call('ZADD', window, 'XX', 'LT', now + call.period, permit)
+end
+for _, permit in ipairs(call.held) do
+  redis.call('ZADD', flying, now + call.lease, permit)
+end
+redis.call('ZREMRANGEBYSCORE', flying, '-inf', now)
+for _, permit in ipairs(redis.call('ZRANGEBYSCORE', window, '-inf', now)) do
+  forget(permit)
+end
+
+local used = {concurrency = 0, ids_in_flight = 0, requests = redis.call('ZCARD', window)}
+if used.requests == 0 then
+  redis.call('DEL', totals)
+end
+used.ids = tonumber(redis.call('HGET', totals, 'ids') or 0)
+used.cost = tonumber(redis.call('HGET', totals, 'cost') or 0)
+for _, permit in ipairs(redis.call('ZRANGE', flying, 0, -1)) do
+  used.concurrency = used.concurrency + 1
+  used.ids_in_flight = used.ids_in_flight + size(permit)
+end
+
+local function count(permit)
+  local ids, cost = size(permit)
+  used.concurrency, used.ids_in_flight = used.concurrency + 1, used.ids_in_flight + ids
+  used.requests, used.ids, used.cost = used.requests + 1, used.ids + ids, used.cost + cost
+end
+
+local function over(name)
+  return caps[name] and used[name] > caps[name]
+end
+
+local waiting = {}
+local entries = redis.call('HGETALL', line)
+for place = 1, #entries, 2 do
+  local entry = cjson.decode(entries[place + 1])
+  if entry.asked + call.patience < now then
+    redis.call('HDEL', line, entries[place])
+  else
+    waiting[entries[place]] = entry
+  end
+end
+local since = waiting[call.meter] and waiting[call.meter].since or now + 1
+waiting[call.meter] = nil
+redis.call('HDEL', line, call.meter)
+
+local granted, pause = 0, 0
+for _, permit in ipairs(call.wanted) do
+  for meter, entry in pairs(waiting) do
+    if entry.since < since or (entry.since == since and meter < call.meter) then
+      count(entry.permit)
+      waiting[meter] = nil
+    end
+  end
+  count(permit)
+  local too_fast = over('requests') or over('ids') or over('cost')
+  if too_fast or over('concurrency') or over('ids_in_flight') then
+    redis.call('HSET', line, call.meter, cjson.encode({permit = permit, since = since, asked = now}))
+    local first = redis.call('ZRANGE', window, 0, 0, 'WITHSCORES')
+    if too_fast and first[2] then
+      pause = math.min(first[2] - now, call.period)
+    end
+    break
+  end
+  local ids, cost = size(permit)
+  redis.call('ZADD', flying, now + call.lease, permit)
+  redis.call('ZADD', window, now + call.transit + call.period, permit)
+  redis.call('HINCRBY', totals, 'ids', ids)
+  redis.call('HINCRBYFLOAT', totals, 'cost', cost)
+  granted = granted + 1
+  for _, entry in pairs(waiting) do
+    since = math.max(since, entry.since + 1)
+  end
+  since = math.max(since, now)
+end
+
+local life = math.max(call.lease, call.transit + call.period, call.patience)
+for _, key in ipairs(KEYS) do
+  if redis.call('PTTL', key) < life then
+    redis.call('PEXPIRE', key, life)
+  end
+end
+return {granted, pause}
+"""
+
+# A waiting limiter asks again within these times, and loses its place after `_PATIENCE` of silence.
 _SHORTEST_PAUSE, _LONGEST_PAUSE, _PATIENCE = 0.005, 0.25, 2.0
 # Redis's clock is read in whole milliseconds, and a server's window may include its far edge.
 _EDGE = 0.002
@@ -41,21 +166,21 @@ class RedisQuota:
     def __repr__(self) -> str:
         return f"RedisQuota({self._server!r}, name={self._name!r})"
 
-    def _meter(self, limits: Limits) -> Meter:
-        return _RedisMeter(self._server, self._name, self._lease, limits)
+    def _rate_limiter(self, limits: Limits) -> RateLimiter:
+        return _RedisRateLimiter(self._server, self._name, self._lease, limits)
 
 
 @dataclass(slots=True, eq=False)
 class _Permit:
-    meter: "_RedisMeter"
+    limiter: "_RedisRateLimiter"
     text: str
     turn: asyncio.Future[None]
 
     def release(self, *, sent: bool) -> None:
-        self.meter._release(self, sent)
+        self.limiter._release(self, sent)
 
 
-class _RedisMeter:
+class _RedisRateLimiter:
     """One task does all the talking, so Redis sees a permit's grant and its end in that order."""
 
     def __init__(self, server: Server, name: str, lease: float, limits: Limits) -> None:
@@ -71,7 +196,7 @@ class _RedisMeter:
             "ids_in_flight": limits.ids_in_flight,
             "requests": limits.requests_per_period,
             "ids": limits.ids_per_period,
-            "cost": limits.cost_per_period and limits.cost_per_period * (1 + PRICE_TOLERANCE),
+            "cost": limits.cost_per_period and spendable(limits.cost_per_period),
         }
         times = {
             "period": limits.period + _EDGE,
@@ -80,7 +205,7 @@ class _RedisMeter:
             "patience": _PATIENCE,
         }
         self._terms = {key: math.ceil(seconds * 1000) for key, seconds in times.items()} | {
-            "meter": self._token,
+            "limiter": self._token,
             "caps": {key: float(cap) for key, cap in caps.items() if cap is not None},
         }
         self._waiting: deque[_Permit] = deque()

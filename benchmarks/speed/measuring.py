@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from async_topk._deciding.layout import Layout
-from async_topk._deciding.replay import recall_of
+from async_topk._search.layout import Layout
+from async_topk._search.replay import recall_of
 from benchmarks.speed.contenders import Answer, Ask, Contender, K
 from benchmarks.workloads import Workload
 

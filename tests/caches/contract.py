@@ -13,25 +13,25 @@ VALUES = [0.1, -2.5, 1e308, 0.0, 5e-324, 3.0, math.nan]
 
 @asynccontextmanager
 async def opened(cache):
-    await cache._open()
+    await cache.open()
     try:
         yield cache
     finally:
-        await cache._close()
+        await cache.close()
 
 
 async def check_holds_the_awkward_cells(cache):
-    assert list(map(repr, await cache._get("space", [2, *IDS]))) == list(map(repr, [None, *VALUES]))
-    assert await cache._get("other", IDS) == [None] * len(IDS)
+    assert list(map(repr, await cache.get("space", [2, *IDS]))) == list(map(repr, [None, *VALUES]))
+    assert await cache.get("other", IDS) == [None] * len(IDS)
 
 
 async def check_round_trip(cache):
     async with opened(cache):
-        await cache._put("space", IDS, [9.0] * len(IDS))
-        await cache._put("space", IDS, VALUES)
+        await cache.put("space", IDS, [9.0] * len(IDS))
+        await cache.put("space", IDS, VALUES)
         async with opened(cache):
-            await cache._put("many", range(2500), [float(n) for n in range(2500)])
-        assert await cache._get("many", range(2500)) == list(range(2500))
+            await cache.put("many", range(2500), [float(n) for n in range(2500)])
+        assert await cache.get("many", range(2500)) == list(range(2500))
     async with opened(cache):
         await check_holds_the_awkward_cells(cache)
 

@@ -15,20 +15,20 @@ async def test_contract(check):
 @pytest.mark.looptime
 async def test_reading_does_not_prolong_a_cell():
     cache = MemoryCache(ttl=60)
-    await cache._put("n", ["old"], [1.0])
+    await cache.put("n", ["old"], [1.0])
     await asyncio.sleep(59)
-    await cache._put("n", ["new"], [2.0])
-    assert await cache._get("n", ["old", "new"]) == [1, 2]
+    await cache.put("n", ["new"], [2.0])
+    assert await cache.get("n", ["old", "new"]) == [1, 2]
     await asyncio.sleep(2)
-    assert await cache._get("n", ["old", "new"]) == [None, 2]
+    assert await cache.get("n", ["old", "new"]) == [None, 2]
 
 
 async def test_the_least_recently_used_go():
     cache = MemoryCache(max_cells=3)
-    await cache._put("n", [1, 2, 3], [1.0, 2.0, 3.0])
-    await cache._get("n", [1])
-    await cache._put("n", [4], [4.0])
-    assert await cache._get("n", [1, 2, 3, 4]) == [1, None, 3, 4]
+    await cache.put("n", [1, 2, 3], [1.0, 2.0, 3.0])
+    await cache.get("n", [1])
+    await cache.put("n", [4], [4.0])
+    assert await cache.get("n", [1, 2, 3, 4]) == [1, None, 3, 4]
 
 
 def test_a_copy_keeps_the_settings():

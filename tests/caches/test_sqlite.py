@@ -37,10 +37,10 @@ from async_topk import SQLiteCache
 async def main(folder, name):
     for number in range(10):
         cache = SQLiteCache(f"{folder}/{number}.sqlite")
-        await cache._open()
+        await cache.open()
         for id in range(20):
-            await cache._put(name, [id], [float(id)])
-        await cache._close()
+            await cache.put(name, [id], [float(id)])
+        await cache.close()
 
 print(flush=True)
 input()
@@ -78,28 +78,28 @@ async def test_opens_version_1(path):
 
 async def test_the_readers_ttl_decides(path, monkeypatch):
     async with opened(SQLiteCache(path, ttl=100)) as lax, opened(SQLiteCache(path, ttl=10)) as strict:
-        await lax._put("n", [1], [1.0])
+        await lax.put("n", [1], [1.0])
         later = time.time() + 50
         monkeypatch.setattr(time, "time", lambda: later)
-        assert (await lax._get("n", [1]), await strict._get("n", [1])) == ([1], [None])
+        assert (await lax.get("n", [1]), await strict.get("n", [1])) == ([1], [None])
 
 
 async def test_the_oldest_go(path):
     async with opened(SQLiteCache(path, max_cells=3)) as cache:
-        await cache._put("n", [1, 2, 3], [1.0, 2.0, 3.0])
-        await cache._put("n", [4, 5], [4.0, 5.0])
-        assert await cache._get("n", [1, 2, 3, 4, 5]) == [None, None, 3, 4, 5]
+        await cache.put("n", [1, 2, 3], [1.0, 2.0, 3.0])
+        await cache.put("n", [4, 5], [4.0, 5.0])
+        assert await cache.get("n", [1, 2, 3, 4, 5]) == [None, None, 3, 4, 5]
 
 
 async def test_a_locked_file_leaves_the_loop_free_and_a_cancelled_write_lands(path):
     async with opened(SQLiteCache(path)) as cache:
         with closing(sqlite3.connect(path, isolation_level=None)) as other:
             other.execute("BEGIN IMMEDIATE")
-            writes = [asyncio.create_task(cache._put("n", [id], [1.0])) for id in (1, 2)]
+            writes = [asyncio.create_task(cache.put("n", [id], [1.0])) for id in (1, 2)]
             await asyncio.sleep(0.02)
             assert all([write.cancel() for write in writes])  # noqa: C419
             await asyncio.wait(writes)
-        assert await cache._get("n", [1, 2]) == [1, 1]
+        assert await cache.get("n", [1, 2]) == [1, 1]
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ async def test_bad_paths_are_named(path):
     with pytest.raises(ArgumentError, match="MemoryCache"):
         SQLiteCache(":memory:")
     with pytest.raises(ArgumentError, match=r"cannot open .*nowhere"):
-        await SQLiteCache(path.parent / "nowhere" / "cells")._open()
+        await SQLiteCache(path.parent / "nowhere" / "cells").open()
 
 
 async def test_processes_create_and_fill_one_file_at_once(tmp_path):
@@ -140,7 +140,7 @@ async def test_processes_create_and_fill_one_file_at_once(tmp_path):
     await asyncio.gather(*(writer.communicate(b"\n") for writer in writers.values()))
     for number in range(10):
         async with opened(SQLiteCache(tmp_path / f"{number}.sqlite")) as cache:
-            assert [await cache._get(name, range(20)) for name in writers] == [list(range(20))] * 3
+            assert [await cache.get(name, range(20)) for name in writers] == [list(range(20))] * 3
 
 
 async def test_a_killed_job_pays_again_only_for_what_was_in_flight(path):

@@ -3,9 +3,8 @@ import io
 import pytest
 
 from async_topk import FormatError
-from async_topk._cli.id_files import read_ids, read_queries
-from async_topk._cli.spreadsheet import for_spreadsheet, from_spreadsheet
-from async_topk._text import TextFile
+from async_topk._cli.id_files import for_spreadsheet, from_spreadsheet, read_ids, read_queries
+from async_topk._files.text import TextFile
 
 IDS = ["007", "Zoë A", "NA", "1.10"]
 LINES = "".join(f"{id_}\n" for id_ in IDS)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from async_topk import load_config
-from async_topk._flights import load_flights
+from async_topk._data import load_flights
 
 COMMAND = [sys.executable, "-m", "async_topk"]
 

@@ -1,5 +1,6 @@
 import shutil
 import traceback
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from async_topk import Attribute, Exhaustive, FormatError, QueryError, ReplyError, load_config
-from async_topk._deciding.layout import Layout
+from async_topk._search.layout import Layout
 from async_topk.mock_server import MockServer
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "topk-v1.toml"
@@ -43,8 +44,8 @@ def test_offline_needs_no_secret_or_other_file_but_prices_requests_alike(tmp_pat
     request.getfixturevalue("secrets")
     live = Layout(load_config(VERSION_1).attributes)
     assert offline.groups == live.groups == [(0, 1), (2,), (3,), (4,)]
-    for name in ("batch_sizes", "probe_costs", "request_costs", "concurrency", "quotas"):
-        np.testing.assert_array_equal(getattr(offline, name), getattr(live, name))
+    for name in ("batch_sizes", "prices.per_row", "prices.per_request", "concurrency", "quotas"):
+        np.testing.assert_array_equal(attrgetter(name)(offline), attrgetter(name)(live))
 
 
 @pytest.mark.parametrize(

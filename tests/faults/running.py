@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from random import Random
 
 from async_topk import Client, Exhaustive, MemoryCache, QueryError, TopKError
-from async_topk._cache import Cache
+from async_topk._caches.base import Cache
 from async_topk.mock_server import MockServer
 from tests.faults.schedules import Plan
 
@@ -18,7 +18,7 @@ RECOVERY_SECONDS = 200
 class RemoteCache(Cache):
     """Takes time and fails, as one on a disk or a network does, but on the loop's clock."""
 
-    _outlives_process = False
+    outlives_process = False
 
     def __init__(self, seed, *, failing, seconds=0.02):
         self._cells = {}
@@ -26,11 +26,11 @@ class RemoteCache(Cache):
         self._seconds = seconds
         self._failing = failing
 
-    async def _get(self, namespace, ids):
+    async def get(self, namespace, ids):
         await self._travel()
         return [self._cells.get((namespace, id)) for id in ids]
 
-    async def _put(self, namespace, ids, values):
+    async def put(self, namespace, ids, values):
         await self._travel()
         self._cells.update({(namespace, id): value for id, value in zip(ids, values, strict=True)})
 
@@ -161,8 +161,8 @@ class Run:
         self.recovery = await client.top_k(
             self.schedule.ids[:1], 1, strategy=Exhaustive(), context=context, on_error="degrade"
         )
-        gates = client._runtime.dispatcher.gates
-        self.free_slots = sum(gate.free for gate in gates)
+        pools = client._runtime.dispatcher.pools
+        self.free_slots = sum(pool.free for pool in pools)
 
 
 async def _let_pass(turns):

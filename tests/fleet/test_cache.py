@@ -38,16 +38,16 @@ async def test_reads_version_1(redis_server):
 async def test_a_cell_ends_with_its_writers_ttl_or_its_readers(redis_server):
     lasting, brief = RedisCache(redis_server.url), RedisCache(redis_server.url, ttl=0.05)
     async with opened(lasting), opened(brief):
-        await lasting._put("n", [1], [1.0])
-        await brief._put("n", [2], [2.0])
+        await lasting.put("n", [1], [1.0])
+        await brief.put("n", [2], [2.0])
         await asyncio.sleep(0.1)
-        assert await lasting._get("n", [1, 2]) == [1, None]
-        assert await brief._get("n", [1, 2]) == [None, None]
+        assert await lasting.get("n", [1, 2]) == [1, None]
+        assert await brief.get("n", [1, 2]) == [None, None]
 
 
 async def test_a_wrong_password_stops_the_client_from_starting(redis_server):
     with pytest.raises(TopKError, match=rf"127\.0\.0\.1:{redis_server.port}.*password") as caught:
-        await RedisCache(redis_server.url.replace(PASSWORD, PASSWORD + "x"))._open()
+        await RedisCache(redis_server.url.replace(PASSWORD, PASSWORD + "x")).open()
     assert PASSWORD not in str(caught.value)
 
 

@@ -43,7 +43,7 @@ async def meters(redis_server):
 
         def make(name="vendor", lease=10, **caps):
             quota = RedisQuota(redis_server.url, name=name, lease=lease)
-            pair = [quota._meter(Limits(**caps)) for _ in range(2)]
+            pair = [quota._rate_limiter(Limits(**caps)) for _ in range(2)]
             for meter in pair:
                 stack.push_async_callback(meter.aclose)
             return pair

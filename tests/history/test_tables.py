@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from async_topk import ArgumentError, Attribute, FormatError, read_history
-from async_topk._history import delimited, history, reading
+from async_topk._files import delimited
+from async_topk._history import reading
 from tests.history.samples import ATTRIBUTES, IDS, VALUES, listed
 
 CLEAN = "query,id,price,click_rate\na,007,1234.5,0.25\na,1.10,-2,\nb,Zoë,3,1\n"
@@ -210,7 +211,7 @@ def test_a_pipe_can_be_read():
 
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(history.MAX_BYTES + 1)
+        file.truncate(reading.MAX_BYTES + 1)
     with pytest.raises(FormatError, match="the limit is 4,096 MiB"):
         read_history(file.name, ATTRIBUTES)
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from async_topk._flights import load_flights
+from async_topk._data import load_flights
 from tests.services.launching import SCRIPTS, free_ports, installed, run, serving
 
 FEAST_COLUMNS = ("distance", "seats", "wind_speed", "precip", "visib", "dep_delay")

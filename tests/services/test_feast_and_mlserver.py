@@ -19,7 +19,7 @@ from async_topk import (
     SourceError,
     TransientError,
 )
-from async_topk._flights import load_flights
+from async_topk._data import load_flights
 from async_topk.sources import FeastSource, InferenceSource
 from tests.services.servers import MLSERVER_COLUMNS, feast_server, mlserver_server, served_days
 from tests.sources.peer import attempts

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
-from async_topk._attempt import Attempt, Resources, current_attempt
+from async_topk._source import Attempt, Resources, current_attempt
 
 HANG_UP = b""
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from async_topk import PR, UB, Adaptive, Attribute, Cascade, Exhaustive, Limits, MPro, Sample
-from async_topk._deciding.layout import Layout
-from tests.deciding.driving import drive
+from async_topk._search.layout import Layout
+from tests.strategies.driving import drive
 
 FOLDER = Path(__file__).parent / "v1"
 # Decisions are recorded with one probe in flight, so that better batching does not count as a change.

@@ -5,7 +5,8 @@ import pickle
 import pytest
 
 from async_topk import ArgumentError, Cascade, Exhaustive, FormatError, Sample, load_strategy
-from async_topk._storage import KINDS, _checksum
+from async_topk._search.saving import checksum
+from async_topk._strategies.loading import _KINDS
 from tests.storage.fixtures import FOLDER, RECIPES, decisions
 
 
@@ -30,7 +31,7 @@ def test_version_1_files_decide_as_recorded(fixture):
 
 
 def test_every_kind_has_a_version_1_file():
-    assert {json.loads(fixture.read_text())["kind"] for fixture in FOLDER.glob("*.json")} == set(KINDS)
+    assert {json.loads(fixture.read_text())["kind"] for fixture in FOLDER.glob("*.json")} == set(_KINDS)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -54,7 +55,7 @@ def test_no_flipped_bit_or_cut_gives_another_strategy(path):
 
 
 def _sealed(kind, body):
-    return {"kind": kind, "strategy": body, "checksum": _checksum(kind, body)}
+    return {"kind": kind, "strategy": body, "checksum": checksum(kind, body)}
 
 
 @pytest.mark.parametrize(

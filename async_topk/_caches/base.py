@@ -1,0 +1,51 @@
+"""What a cache is, and what ours agree on: how an id is stored, and when a value is too old."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+from async_topk._checks import real_number
+from async_topk._types import Id
+
+
+class Cache(ABC):
+    """Keeps bought values, so that none is bought twice. Subclass it to keep them in a store of your own.
+
+    A namespace is a digest of all that a value depends on besides its id. The ids 1 and "1" are different
+    keys. NaN is stored like any value: it says that the service has none. The client reports an exception
+    from `get` or `put` as a warning and goes on without the cache.
+
+    Attributes:
+        outlives_process: Whether values survive this process. If so, every source needs a lasting name.
+    """
+
+    outlives_process: ClassVar[bool] = True
+
+    @abstractmethod
+    async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
+        """Returns one entry for each id, with None where nothing fresh is stored."""
+
+    @abstractmethod
+    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
+        """Returns once the values would survive this process being killed, if they ever do."""
+
+    async def open(self) -> None:  # noqa: B027
+        """Called as each client starts. May raise `TopKError`, before any money is spent."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Called as each client ends. Other clients may still be using the cache, or do so later."""
+
+
+def id_key(id: Id) -> bytes:
+    """Keeps 1 apart from "1", and holds integers of any size and strings with lone surrogates."""
+    return b"s" + id.encode("utf-8", "surrogatepass") if isinstance(id, str) else b"i%d" % id
+
+
+def checked_ttl(ttl: float | None) -> float | None:
+    return None if ttl is None else real_number("ttl", ttl, above=0)
+
+
+def fresh_after(now: float, ttl: float | None) -> float:
+    """The reader's `ttl` decides, so that shortening it takes effect on cells already stored."""
+    return -math.inf if ttl is None else now - ttl

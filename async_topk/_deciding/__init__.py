@@ -1,1 +1,0 @@
-"""Which cells to read next. No I/O and no clock."""

@@ -1,5 +1,0 @@
-"""Adaptive: a learned cascade whose cuts follow each query, calibrated for a recall."""
-
-from async_topk._deciding.adaptive.strategy import Adaptive
-
-__all__ = ["Adaptive"]

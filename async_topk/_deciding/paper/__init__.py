@@ -1,6 +1,0 @@
-"""The algorithms of Ukkonen, "Approximate Top-k Retrieval from Hidden Relations"."""
-
-from async_topk._deciding.paper.bounded import UB, MPro
-from async_topk._deciding.paper.pr import PR
-
-__all__ = ["PR", "UB", "MPro"]

@@ -1,0 +1,217 @@
+"""Turns the cells that a reader found into labels and numbers, with a decimal point or a decimal comma."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from async_topk._checks import excerpt
+from async_topk._errors import FormatError
+from async_topk._files.columns import Wanted
+from async_topk._types import Floats, Ints
+
+DECIMAL_HINT = "say which mark is the decimal one with decimal=',' or decimal='.' (--decimal)"
+
+_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-", "?", ".", "\u2014")
+_WORDS = dict.fromkeys(_MISSING, "nan") | {"true": "1", "false": "0"}
+_COMMON_WORDS = {
+    spell(word): value for word, value in _WORDS.items() for spell in (str, str.upper, str.title)
+}
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}([{other} '])\d{{3}}(\2\d{{3}})*)(\{mark}\d*)?(e[+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+class CellError(Exception):
+    def __init__(self, row: int, cause: str) -> None:
+        self.row = row
+        self.cause = cause
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    """NaN for a cell that says it has no value; None for one that is not a number."""
+    text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip().lower()
+    if text in _WORDS:
+        return float(_WORDS[text])
+    if text.lstrip("+-") in ("inf", "infinity"):
+        return math.inf
+    if text.startswith("(") and text.endswith(")"):
+        text = f"-{text[1:-1]}"
+    match = _NUMBERS[decimal].fullmatch(text)
+    if match is None:
+        return None
+    return float((text.replace(match[2], "") if match[2] else text).replace(",", "."))
+
+
+def marks_that_fit(cell: str) -> str:
+    """The decimal marks under which the cell is a number: `1,234` fits both."""
+    return "".join(mark for mark in ".," if parse_number(cell, mark) is not None)
+
+
+def parse_column(cells: Sequence[str], decimal: str) -> Floats:
+    values = _plain_column(cells, decimal)
+    if values is None:
+        parsed = {cell: parse_number(cell, decimal) for cell in dict.fromkeys(cells)}
+        for cell in (cell for cell, number in parsed.items() if number is None):
+            cause = "is not a number; leave a cell empty, or write NA, where there is no value"
+            if marks_that_fit(cell):
+                cause = f"does not fit the decimal mark {decimal!r} that the other numbers have"
+            raise CellError(cells.index(cell), f"{excerpt(cell)} {cause}")
+        values = np.array([parsed[cell] for cell in cells])
+    return values
+
+
+def _plain_column(cells: Sequence[str], decimal: str) -> Floats | None:
+    """The fast way, for columns with nothing but bare numbers and the usual words."""
+    joined = "\n".join(cells)
+    if "_" in joined or (decimal == "," and "." in joined):
+        return None
+    plain = joined.replace(",", ".").split("\n") if decimal == "," else cells
+    if len(plain) == len(cells):
+        for attempt in (plain, map(_COMMON_WORDS.get, plain, plain)):
+            with suppress(ValueError):
+                return np.fromiter(map(float, attempt), np.float64, len(cells))
+    return None
+
+
+MAX_CELLS = 100_000_000
+MAX_BYTES = 4 << 30
+# Small enough that a chunk's strings stay in the processor's cache.
+CELLS_PER_CHUNK = 8192
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
+
+class Chunk(NamedTuple):
+    """Some rows, column by column. `places` holds their line or row numbers."""
+
+    places: Sequence[int] | Ints
+    queries: Sequence[str] | None
+    ids: Sequence[str] | None
+    columns: Sequence[Sequence[str] | Floats]
+
+
+Chunks = Generator[Chunk, None, None]
+
+
+def rows_per_chunk(width: int) -> int:
+    return max(128, CELLS_PER_CHUNK // width)
+
+
+@dataclass(frozen=True)
+class Table:
+    """`chunks` reads from the start each time, and is told the decimal mark once that is known.
+
+    `points_may_group` says that `1.234` could mean 1234.
+    """
+
+    name: str
+    wanted: Wanted
+    chunks: Callable[[str | None], Chunks]
+    unit: str = "line"
+    points_may_group: bool = False
+    ids_are_comments: bool = False
+
+    def at(self, place: int, column: str) -> str:
+        return f"{self.name}, {self.unit} {place}, column {column!r}"
+
+
+class Rows(NamedTuple):
+    places: Ints
+    queries: list[str] | None
+    ids: list[str] | None
+    values: Floats
+
+
+def read_rows(table: Table, decimal: str | None) -> Rows:
+    """Missing cells are NaN."""
+    decimal = decimal or _decimal_mark(table)
+    places, blocks, queries, ids = [], [], [], []
+    shared: dict[str, str] = {}
+    count = 0
+    with closing(table.chunks(decimal)) as chunks:
+        for chunk in chunks:
+            count += len(chunk.places)
+            check_cells(table.name, count, len(chunk.columns))
+            places.append(np.asarray(chunk.places))
+            blocks.append(_numbers(table, chunk, decimal))
+            queries.append(list(map(shared.setdefault, chunk.queries or (), chunk.queries or ())))
+            ids.append(chunk.ids or ())
+    if not count:
+        raise FormatError(f"{table.name} is empty: it has no rows of values")
+    rows = Rows(np.concatenate(places), _labels(queries), _labels(ids), np.concatenate(blocks))
+    return _without_totals(rows)
+
+
+def _labels(parts: Sequence[Sequence[str]]) -> list[str] | None:
+    """A column with nothing in it is as good as none."""
+    labels = list(map(str.strip, chain.from_iterable(parts)))
+    return labels if any(labels) else None
+
+
+def _decimal_mark(table: Table) -> str:
+    """The first number that can be read in only one way decides for the whole table."""
+    doubt = None
+    with closing(table.chunks(None)) as chunks:
+        for chunk in chunks:
+            for name, cells in zip(table.wanted.columns, chunk.columns, strict=True):
+                if isinstance(cells, np.ndarray) or not ("." in (joined := "".join(cells)) or "," in joined):
+                    continue
+                for cell in dict.fromkeys(cells):
+                    marks = marks_that_fit(cell)
+                    if len(marks) == 1:
+                        return marks
+                    doubtful = "," in cell or (table.points_may_group and "." in cell.strip(". "))
+                    if marks and doubtful and not doubt:
+                        doubt = f"{table.at(chunk.places[cells.index(cell)], name)}: {excerpt(cell)}"
+    if doubt:
+        raise FormatError(f"{doubt} is ambiguous, as it has either decimals or thousands; {DECIMAL_HINT}")
+    return "."
+
+
+def _numbers(table: Table, chunk: Chunk, decimal: str) -> Floats:
+    block = np.empty((len(chunk.places), len(chunk.columns)))
+    for column, cells in enumerate(chunk.columns):
+        try:
+            block[:, column] = cells if isinstance(cells, np.ndarray) else parse_column(cells, decimal)
+        except CellError as error:
+            where = table.at(chunk.places[error.row], table.wanted.columns[column])
+            raise FormatError(f"{where}: {error.cause}") from None
+    if np.isinf(block).any():
+        row, column = np.argwhere(np.isinf(block))[0]
+        raise FormatError(
+            f"{table.at(chunk.places[row], table.wanted.columns[column])}: the value is infinite"
+        )
+    return block
+
+
+def _without_totals(rows: Rows) -> Rows:
+    """Drops a last row that is labelled as a total, or not at all, and holds the sums of the others."""
+    last = rows.values[-1]
+    labels = [column[-1] for column in (rows.queries, rows.ids) if column]
+    if len(rows.values) < 2 or not labels or not all(not label or TOTAL.fullmatch(label) for label in labels):
+        return rows
+    summed = np.isclose(last, np.nansum(rows.values[:-1], axis=0), rtol=1e-3)
+    if not summed.any() or not (summed | np.isnan(last)).all():
+        return rows
+    return Rows(
+        rows.places[:-1], rows.queries and rows.queries[:-1], rows.ids and rows.ids[:-1], rows.values[:-1]
+    )
+
+
+def check_cells(name: str, rows: int, width: int) -> None:
+    if rows * width > MAX_CELLS:
+        raise FormatError(
+            f"{name} is too large: the limit is {MAX_CELLS:,} cells (rows times attributes); "
+            "a sample of whole queries fits as well"
+        )

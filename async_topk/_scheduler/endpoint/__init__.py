@@ -1,0 +1,1 @@
+"""What all queries share about one source: its slots, rates, breaker and timing."""

@@ -1,0 +1,132 @@
+"""One source, with the state that all of a client's queries share about it."""
+
+import asyncio
+import inspect
+import itertools
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+from async_topk._attribute import Attribute, Field, callable_of, shared_setting
+from async_topk._errors import SourceError, TransientError
+from async_topk._limits import Limits, RetryPolicy
+from async_topk._scheduler.endpoint.breaker import CircuitBreaker, RetryBudget
+from async_topk._scheduler.endpoint.slots import Dispatcher
+from async_topk._scheduler.endpoint.timing import LatencyModel, Timeouts
+from async_topk._search.layout import Layout
+from async_topk._source import (
+    Attempt,
+    Resources,
+    as_source_error,
+    check_order,
+    checked_reply,
+    current_attempt,
+)
+from async_topk._types import Floats, Id, Ints
+
+_RETRY_RESERVE = 20
+_HEDGE_RATIO = 0.1
+_HEDGE_RESERVE = 5
+# A size refusal may have been about one huge text, so a lowered cap is tried higher again.
+_ANSWERS_BEFORE_GROWING = 100
+
+
+class Endpoint:
+    def __init__(
+        self,
+        attributes: Sequence[Attribute],
+        group: tuple[int, ...],
+        layout: Layout,
+        dispatcher: Dispatcher,
+        resources: Resources,
+    ) -> None:
+        members = [attributes[column] for column in group]
+        limits: Limits = shared_setting(members, "limits") or Limits()
+        self.clock = asyncio.get_running_loop().time
+        self.group = group
+        self.column = group[0]
+        self.name = "+".join(member.name for member in members)
+        self.policy: RetryPolicy = shared_setting(members, "retry") or RetryPolicy()
+        self.slots = dispatcher.pool_for(limits, self.column)
+        self.breaker = CircuitBreaker(self.policy, self.patience)
+        self.latency = LatencyModel()
+        self.timeouts = Timeouts(self.policy.timeout)
+        # Every slot may fail at once before any has earned a retry.
+        self.retries = RetryBudget(self.policy.retry_ratio, _RETRY_RESERVE + limits.concurrency)
+        self.hedges = RetryBudget(_HEDGE_RATIO, _HEDGE_RESERVE)
+        self.batch_size = self.accepted_size = int(layout.batch_sizes[self.column])
+        self.bounds = [(column, *bounds) for column in group if (bounds := attributes[column].bounds)]
+
+        self._source: Any = callable_of(members[0])
+        self._fields = [m.source.name for m in members if isinstance(m.source, Field)] or None
+        self._requests_are_free = (
+            not layout.prices.per_request[self.column] and not limits.requests_per_period
+        )
+        self._resources = resources
+        self._key_prefix = secrets.token_hex(12)
+        self._key_numbers = itertools.count()
+        self._answers_since_refusal = 0
+        self._largest_answered = 0
+
+    def new_attempt(self) -> Attempt:
+        return Attempt(f"{self._key_prefix}-{next(self._key_numbers):x}", self._resources)
+
+    def pieces(self, rows: Ints, spare_slots: int) -> list[Ints]:
+        """Full requests, unless time grows with ids and more requests cost nothing."""
+        count = len(rows)
+        fewest = -(-count // self.batch_size)
+        useful = self.latency.useful_pieces(count) if self._requests_are_free else 0
+        if useful <= fewest:
+            return [rows[start : start + self.batch_size] for start in range(0, count, self.batch_size)]
+        parts = min(useful, fewest + spare_slots)
+        return [rows[count * part // parts : count * (part + 1) // parts] for part in range(parts)]
+
+    def refused_size(self, ids: int) -> None:
+        """Learns the service's cap, unless the refusal must have been about what the ids stand for."""
+        if ids == 1:
+            self.accepted_size = self.batch_size
+        elif ids > self._largest_answered:
+            self.accepted_size = min(self.accepted_size, max(self._largest_answered, (ids + 1) // 2))
+            self._answers_since_refusal = 0
+
+    def hedge_delay(self, ids: int) -> float | None:
+        after = self.policy.hedge_after
+        return self.latency.overdue(ids) if after == "auto" else after
+
+    def patience(self) -> float:
+        """How long a request that nobody depends on is worth waiting for."""
+        typical = self.latency.typical(self.batch_size)
+        return 1.0 if typical is None else 4 * typical + 0.05
+
+    def answered(self, ids: int, seconds: float) -> None:
+        self.latency.observe(ids, seconds)
+        self._largest_answered = max(self._largest_answered, ids)
+        self._answers_since_refusal += 1
+        if self._answers_since_refusal % _ANSWERS_BEFORE_GROWING == 0:
+            self.accepted_size = min(self.batch_size, 2 * self.accepted_size)
+
+    async def call(self, ids: list[Id], context: dict[str, Any], attempt: Attempt) -> Floats:
+        """One attempt. It ends with checked values, a SourceError or its own cancellation."""
+        current_attempt.set(attempt)
+        given, task = ids.copy(), asyncio.current_task()
+        assert task is not None
+        error: BaseException | None = None
+        self.timeouts.watch(task)
+        try:
+            pending = self._source(given, context.copy())
+            if not inspect.isawaitable(pending):
+                raise SourceError("the source is not async; wrap a blocking one in FunctionSource")
+            reply = await pending
+        except (Exception, asyncio.CancelledError) as raised:
+            error = raised
+        finally:
+            late = self.timeouts.release(task)
+        # Raised out here, a fault does not drag along an exception that may hold a credential.
+        if error is not None:
+            if isinstance(error, asyncio.CancelledError) and task.cancelling():
+                raise error
+            if late:
+                raise TransientError(f"no reply within {self.policy.timeout} s")
+            raise as_source_error(error, self.policy.retry_on)
+        check_order(given, ids, "source")
+        return checked_reply(reply, ids, self._fields)

@@ -1,0 +1,138 @@
+"""Shares each quota's slots among concurrent queries, in turn."""
+
+import asyncio
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+
+from async_topk._limits import Limits
+from async_topk._scheduler.endpoint.rate_limiter import rate_limiter_for
+from async_topk._search.layout import Layout
+from async_topk._types import Ints
+
+
+class SlotUser(Protocol):
+    def use_free_slots(self) -> None: ...
+
+    def use_offer(self, room: Ints) -> bool:
+        """Whether any of the room was taken."""
+
+
+class SlotPool:
+    """The slots of one `Limits`."""
+
+    def __init__(self, dispatcher: "Dispatcher", limits: Limits, columns: Ints) -> None:
+        self.free = limits.concurrency
+        self.rate_limiter = rate_limiter_for(limits)
+        self.columns = columns
+        self.waiting: dict[SlotUser, None] = {}
+        self._urgent: deque[asyncio.Future[None]] = deque()
+        self._dispatcher = dispatcher
+
+    def take(self, slots: int) -> None:
+        self.free -= slots
+        self._dispatcher.recount(self)
+
+    def give_back(self) -> None:
+        while self._urgent:
+            if not (turn := self._urgent.popleft()).cancelled():
+                turn.set_result(None)
+                return
+        self.free += 1
+        self._dispatcher.recount(self)
+
+    async def take_next(self) -> None:
+        """Takes one slot ahead of every waiting query."""
+        if self.free:
+            self.take(1)
+            return
+        turn = asyncio.get_running_loop().create_future()
+        self._urgent.append(turn)
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancelled():
+                self.give_back()
+            raise
+
+
+class Dispatcher:
+    """Decides once per turn of the loop, so replies that arrive together cost one decision."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._loop = asyncio.get_running_loop()
+        self._free_slots = layout.concurrency.copy()
+        self._pools: dict[Limits, SlotPool] = {}
+        self._full: dict[SlotPool, None] = {}
+        self._opened: dict[SlotPool, None] = {}
+        self._changed: dict[SlotUser, None] = {}
+        self._scheduled = False
+
+    @property
+    def pools(self) -> list[SlotPool]:
+        return list(self._pools.values())
+
+    def pool_for(self, limits: Limits, column: int) -> SlotPool:
+        if limits not in self._pools:
+            columns = np.flatnonzero(self._layout.quotas == self._layout.quotas[column])
+            self._pools[limits] = SlotPool(self, limits, columns)
+        return self._pools[limits]
+
+    def room(self) -> Ints:
+        return self._free_slots * self._layout.batch_sizes
+
+    def recount(self, pool: SlotPool) -> None:
+        self._free_slots[pool.columns] = pool.free
+        if not pool.free:
+            self._full[pool] = None
+            return
+        self._full.pop(pool, None)
+        if pool.waiting:
+            self._opened[pool] = None
+            self._schedule()
+
+    def wake(self, user: SlotUser) -> None:
+        self._changed[user] = None
+        self._schedule()
+
+    def queue(self, user: SlotUser) -> bool:
+        """Lines the user up at every full pool, and says whether there is one."""
+        for pool in self._full:
+            pool.waiting.setdefault(user)
+        return bool(self._full)
+
+    def dismiss(self, user: SlotUser) -> None:
+        self._changed.pop(user, None)
+        for pool in self._pools.values():
+            pool.waiting.pop(user, None)
+
+    def _schedule(self) -> None:
+        if not self._scheduled:
+            self._scheduled = True
+            self._loop.call_soon(self._dispatch)
+
+    def _dispatch(self) -> None:
+        self._scheduled = False
+        first: dict[SlotUser, None] = {}
+        for pool in list(self._opened):
+            self._offer_in_turn(pool)
+            if pool.free:
+                # At most one user is left, who may have all the room, at this pool and the others.
+                first |= pool.waiting
+                pool.waiting.clear()
+        self._opened.clear()
+        users, self._changed = first | self._changed, {}
+        for user in users:
+            user.use_free_slots()
+
+    def _offer_in_turn(self, pool: SlotPool) -> None:
+        while pool.free and len(pool.waiting) > 1:
+            user = next(iter(pool.waiting))
+            slots = max(1, pool.free // len(pool.waiting))
+            del pool.waiting[user]
+            room = np.zeros_like(self._free_slots)
+            room[pool.columns] = slots * self._layout.batch_sizes[pool.columns]
+            if user.use_offer(room):
+                pool.waiting[user] = None

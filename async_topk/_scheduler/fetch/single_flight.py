@@ -1,0 +1,128 @@
+"""Buys only the cells that are neither in the cache nor already on their way for another query."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from async_topk._scheduler.cache_keys import Namespaces
+from async_topk._scheduler.fetch.batch import BatchFetch, FetchTask
+from async_topk._scheduler.state import QueryState
+from async_topk._source import describe
+from async_topk._types import Bools, Floats, Id, Ints
+
+
+class SharedFetch:
+    """The cells that one fetch is getting, which other queries may wait for."""
+
+    def __init__(self, on_deserted: Callable[[], None]) -> None:
+        self.values: dict[Id, Floats] = {}
+        self.ended = asyncio.Event()
+        self.followers = 0
+        self._on_deserted = on_deserted
+
+    def leave(self) -> None:
+        self.followers -= 1
+        if not self.followers:
+            self._on_deserted()
+
+    def deliver(self, query: QueryState, column: int, rows: Ints) -> Ints:
+        """Hands over, for free, the rows whose values are here, and returns the others."""
+        ids = query.ids_of(rows)
+        have: Bools = np.array([id in self.values for id in ids])
+        if have.any():
+            values = np.array([self.values[id] for id in ids if id in self.values])
+            query.ledger.came_free(query.runtime.endpoint_of[column].column, len(values))
+            query.deliver(column, rows[have], values)
+        return rows[~have]
+
+
+class CachedFetch(BatchFetch):
+    def __init__(self, query: QueryState, column: int, rows: Ints, namespaces: Namespaces) -> None:
+        super().__init__(query, column, rows)
+        assert query.runtime.cache is not None
+        self._cache = query.runtime.cache
+        self._namespaces = namespaces
+        self._shared = SharedFetch(self._deserted)
+        self._storing = False
+        self._claimed: list[Id] = []
+
+    @property
+    def busy(self) -> bool:
+        return self._storing or super().busy
+
+    def cancel(self) -> None:
+        if not self._storing and not (self.busy and self._shared.followers):
+            self.task.cancel()
+
+    def _deserted(self) -> None:
+        if self.query.stopped.is_set():
+            self.cancel()
+
+    async def _run(self) -> None:
+        # Claiming comes before the look-up and ends after the write, so no cell slips between them.
+        rows = self._claim()
+        if not len(rows):
+            return
+        try:
+            columns = [await self._cache.get(namespace, self._claimed) for namespace in self._namespaces]
+            found = zip(self._claimed, zip(*columns, strict=True), strict=True)
+            self._shared.values |= {id: np.array(row) for id, row in found if None not in row}
+        except Exception as error:
+            self._report(error)
+        rest = self._shared.deliver(self.query, self.column, rows)
+        if len(rest):
+            await self._buy(rest, just_chosen=False)
+
+    async def _bought(self, rows: Ints, values: Floats) -> None:
+        ids = self.query.ids_of(rows)
+        self._shared.values.update(zip(ids, values, strict=True))
+        await super()._bought(rows, values)
+        self._storing = True
+        try:
+            for namespace, column in zip(self._namespaces, values.T.tolist(), strict=True):
+                await self._cache.put(namespace, ids, column)
+        except Exception as error:
+            self._report(error)
+        finally:
+            self._storing = False
+
+    def _claim(self) -> Ints:
+        owners = self.query.runtime.shared_fetches
+        by_owner: defaultdict[SharedFetch, list[int]] = defaultdict(list)
+        for row, id in zip(self.rows.tolist(), self.query.ids_of(self.rows), strict=True):
+            by_owner[owners.setdefault((self._namespaces, id), self._shared)].append(row)
+        own = np.array(by_owner.pop(self._shared, []), np.intp)
+        self._claimed = self.query.ids_of(own)
+        for shared, rows in by_owner.items():
+            Follower(self.query, self.column, np.array(rows, np.intp), shared).start()
+        return own
+
+    def _clean_up(self) -> None:
+        for id in self._claimed:
+            del self.query.runtime.shared_fetches[self._namespaces, id]
+        self._shared.ended.set()
+        super()._clean_up()
+
+    def _report(self, error: Exception) -> None:
+        self.query.warn("cache", f"the cache failed, so cells may be bought again: {describe(error)}")
+
+
+class Follower(FetchTask):
+    """Waits, without a slot, for another query's request. What that does not bring is bought anew."""
+
+    def __init__(self, query: QueryState, column: int, rows: Ints, shared: SharedFetch) -> None:
+        super().__init__(query, column, rows)
+        self._shared = shared
+
+    def start(self) -> None:
+        self._shared.followers += 1
+        super().start()
+
+    async def _run(self) -> None:
+        await self._shared.ended.wait()
+        self.query.withdraw(self.column, self._shared.deliver(self.query, self.column, self.rows))
+
+    def _clean_up(self) -> None:
+        self._shared.leave()

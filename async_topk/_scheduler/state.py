@@ -1,0 +1,174 @@
+"""One query's state: all that its fetches may see and change. `query.py` drives it."""
+
+import asyncio
+import contextvars
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from async_topk._errors import BadIdError, BatchTooLargeError, SourceError
+from async_topk._events import EventKind
+from async_topk._result import StopReason
+from async_topk._scheduler.arguments import QueryArguments
+from async_topk._scheduler.endpoint.endpoint import Endpoint
+from async_topk._scheduler.ledger import Ledger
+from async_topk._scheduler.runtime import Fetch, Runtime
+from async_topk._search.search import Search
+from async_topk._types import Bools, Floats, Id, Ints
+
+_FAILURES_BEFORE_GIVING_UP = 3
+# An endpoint that rejects every id looks like many bad ids, each costly to narrow down.
+_BAD_IDS_PER_FAILURE = 4
+
+
+class Failures:
+    """Keeps each endpoint's first lasting fault, and stops paying one that fails batch after batch."""
+
+    def __init__(self) -> None:
+        self.first: dict[Endpoint, SourceError] = {}
+        self._messages: list[str] = []
+        self._strikes: Counter[Endpoint] = Counter()
+
+    def __bool__(self) -> bool:
+        return bool(self.first)
+
+    def __str__(self) -> str:
+        return "; ".join(self._messages)
+
+    def add(self, endpoint: Endpoint, ids: list[Id], fault: SourceError) -> str | None:
+        """Returns a message if this is the endpoint's first fault."""
+        about_ids = isinstance(fault, BadIdError | BatchTooLargeError)
+        self._strikes[endpoint] += 1 if about_ids else _BAD_IDS_PER_FAILURE
+        if endpoint in self.first:
+            return None
+        self.first[endpoint] = fault
+        which = f"id {ids[0]!r}" if len(ids) == 1 else f"a batch of {len(ids)} ids"
+        self._messages.append(f"attribute {endpoint.name!r} failed for {which}: {fault}")
+        return self._messages[-1]
+
+    def answered(self, endpoint: Endpoint) -> None:
+        self._strikes.pop(endpoint, None)
+
+    def gave_up_on(self, endpoint: Endpoint) -> bool:
+        return self._strikes.get(endpoint, 0) >= _FAILURES_BEFORE_GIVING_UP * _BAD_IDS_PER_FAILURE
+
+
+class QueryState:
+    """`wake` asks the driver to look again, and `abort` makes it stop with an error."""
+
+    search: Search
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        arguments: QueryArguments,
+        started: float,
+        wake: Callable[[], None],
+        abort: Callable[[BaseException], None],
+    ) -> None:
+        self.runtime = runtime
+        self.arguments = arguments
+        self.wake = wake
+        self.abort = abort
+        self.deadline = started + arguments.timeout
+        self.number = next(runtime.query_numbers)
+        self.ledger = Ledger(runtime.layout, arguments.budget, runtime.ledger)
+        self.failures = Failures()
+        self.warnings: dict[object, str] = {}
+        self.bounds_hold = True
+        self.timed_out = False
+        # The strategy's own finished search, once an audit has taken over from it.
+        self.audited: Search | None = None
+        self.fetches: dict[Fetch, None] = {}
+        self.stopped = asyncio.Event()
+        self.cells_told = 0
+        # Sources see the caller's context variables, such as a trace id, whoever freed the slot.
+        self.variables = contextvars.copy_context()
+        self._ids = np.fromiter(arguments.ids, object, len(arguments.ids))
+        self._inbox: defaultdict[int, list[tuple[Ints, Floats]]] = defaultdict(list)
+
+    @property
+    def winding_down(self) -> bool:
+        """Whether no further attempt may start."""
+        if self.stopped.is_set() or (self.failures and (self.audited or not self.arguments.degrade)):
+            return True
+        return self.runtime.loop.time() >= self.deadline or self.search.done
+
+    @property
+    def stop_reason(self) -> StopReason:
+        # An audit starts only once the answer is complete, and cannot spoil it.
+        if self.audited or not self.arguments.ids:
+            return "complete"
+        if self.failures:
+            return "source_error"
+        return "complete" if self.search.done else "timeout" if self.timed_out else "budget"
+
+    def ids_of(self, rows: Ints) -> list[Id]:
+        ids: list[Id] = self._ids[rows].tolist()
+        return ids
+
+    def still_wanted(self, column: int, rows: Ints) -> Bools:
+        self.tell_search()
+        return np.zeros(len(rows), np.bool_) if self.winding_down else self.search.still_wanted(column, rows)
+
+    def deliver(self, column: int, rows: Ints, values: Floats) -> None:
+        if not self.stopped.is_set():
+            self._inbox[column].append((rows, values))
+            self.failures.answered(self.runtime.endpoint_of[column])
+            self.wake()
+
+    def fail(self, column: int, rows: Ints, fault: SourceError) -> None:
+        if self.stopped.is_set():
+            return
+        self.tell_search()
+        if self.search.done or not self.search.still_wanted(column, rows).any():
+            # Nothing depends on these cells any more, so the answer is as good without them.
+            self.withdraw(column, rows)
+            return
+        endpoint = self.runtime.endpoint_of[column]
+        if message := self.failures.add(endpoint, self.ids_of(rows), fault):
+            self.warn(endpoint, message)
+        self.search.fail(column, rows)
+        self.cells_told += len(rows)
+        self.wake()
+
+    def withdraw(self, column: int, rows: Ints) -> None:
+        if len(rows) and not self.stopped.is_set():
+            self.search.withdraw(column, rows)
+            self.wake()
+
+    def tell_search(self) -> None:
+        """Replies that land in one turn of the loop are told together, before any decision."""
+        while self._inbox and not self.stopped.is_set():
+            column, replies = self._inbox.popitem()
+            parts = zip(*replies, strict=True)
+            rows, values = replies[0] if len(replies) == 1 else map(np.concatenate, parts)
+            self._inspect(self.runtime.endpoint_of[column], rows, values)
+            self.search.tell(column, rows, values)
+            self.cells_told += len(rows)
+
+    def emit(self, kind: EventKind, endpoint: Endpoint | None = None, **details: Any) -> None:
+        self.runtime.reporter.emit(kind, self.number, attribute=endpoint and endpoint.name, **details)
+
+    def warn(self, topic: object, message: str) -> None:
+        if topic not in self.warnings:
+            self.warnings[topic] = message
+            self.emit("warning", message=message)
+
+    def _inspect(self, endpoint: Endpoint, rows: Ints, values: Floats) -> None:
+        if np.count_nonzero(lacking := np.isnan(values)):
+            for column, count in zip(endpoint.group, lacking.sum(axis=0).tolist(), strict=True):
+                self.ledger.lacked(column, count)
+        for column, low, high in endpoint.bounds:
+            cells = values[:, endpoint.group.index(column)]
+            if np.count_nonzero(outside := (cells < low) | (cells > high)):
+                self.bounds_hold = False
+                first = int(outside.argmax())
+                self.warn(
+                    column,
+                    f"attribute {self.runtime.layout.names[column]!r} gave {float(cells[first])!r} for id "
+                    f"{self.arguments.ids[rows[first]]!r}, outside its bounds ({low:g}, {high:g}), "
+                    "so the answer is not proven",
+                )

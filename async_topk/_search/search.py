@@ -1,0 +1,170 @@
+"""One query's state: which cells are known, and which to read next.
+
+A driver (the live scheduler or a replay) calls `next_batch` until it gives None, and again after
+anything changes. Each cell it was given comes back once, through `tell`, `fail` or `withdraw`, in any
+order and any split. The query ends when `done` is true. If nothing is in flight and `next_batch`
+gives None before that, the budget has run out.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from async_topk._search.layout import Layout
+from async_topk._search.pricing import spendable
+from async_topk._types import Bools, Floats, Ints
+
+# A cell's state. From FAILED up it has an entry in `values`; from READ up that entry is true.
+UNREAD, PENDING, FAILED, READ, MISSING = range(5)
+
+NO_ROWS: Ints = np.empty(0, np.intp)
+_ROWS_AT_ONCE = 1 << 15
+
+
+class Batch(NamedTuple):
+    column: int
+    rows: Ints
+
+
+def best_rows(scores: Floats, k: int) -> Ints:
+    """The positions of the k highest scores, best first, equal scores in the order given."""
+    if len(scores) <= 8 * k:
+        return np.argsort(-scores, kind="stable")[:k]
+    contenders = np.flatnonzero(scores >= np.partition(scores, -k)[-k])
+    return contenders[np.argsort(-scores[contenders], kind="stable")[:k]]
+
+
+class Search(ABC):
+    """Subclasses decide; this class keeps the cells. There is at least one row, and k is at most `rows`.
+
+    `budget_left` is the money neither spent nor promised to requests in flight. The driver keeps it
+    current, and never offers more room than it pays for.
+    """
+
+    def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
+        self.layout = layout
+        self.rows = rows
+        self.k = k
+        self.budget = budget
+        self.budget_left = budget
+        self.values: Floats = np.zeros((rows, layout.width))
+        self.state = np.zeros((rows, layout.width), np.int8)
+        self.pending = 0
+        self._stand_ins: dict[int, float] = {}
+
+    @abstractmethod
+    def _choose(self, room: Ints) -> Batch | None:
+        """The most urgent UNREAD cells of one column, best first, at most `room[column]` of them."""
+
+    def _absorb(self, column: int, rows: Ints) -> None:  # noqa: B027
+        """These cells have entries in `values` now. Called for each column of a group, once all do."""
+
+    def _take_back(self, column: int, rows: Ints) -> None:  # noqa: B027
+        """These chosen cells were not bought and are UNREAD again. Offer them anew if still wanted."""
+
+    @property
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether the strategy's own rule says stop. Then every winner's needed cells have entries."""
+
+    def open_rows(self) -> int:
+        """How many rows may still be probed."""
+        return 0 if self.done else self.rows - len(self.finished_rows())
+
+    @property
+    def money(self) -> float:
+        """`budget_left`, with room for rounding."""
+        return spendable(self.budget, self.budget_left)
+
+    def still_wanted(self, column: int, rows: Ints) -> Bools:
+        """Which of these PENDING cells are still worth sending, after a wait."""
+        return np.ones(len(rows), np.bool_)
+
+    def proven(self) -> Ints:
+        """The leading winners, best first, that are certain if the declared bounds hold."""
+        return self.winners() if self.done and len(self.finished_rows()) == self.rows else NO_ROWS
+
+    def next_batch(self, room: Ints) -> Batch | None:
+        """`room` holds, per column, how many ids can be sent right now, over all its free slots."""
+        batch = self._choose(room)
+        if batch is not None:
+            self._mark(batch.column, batch.rows, PENDING)
+            self.pending += len(batch.rows)
+        return batch
+
+    def tell(self, column: int, rows: Ints, values: Floats) -> None:
+        """`values` has one column for each of the group's, with NaN where the service has no value."""
+        group = self.layout.group_of[column]
+        for place, member in enumerate(group):
+            cells = values[:, place]
+            self.values[rows, member] = cells
+            self.state[rows, member] = READ
+            if np.count_nonzero(lacking := np.isnan(cells)):
+                self.values[rows[lacking], member] = self.layout.missing[member]
+                self.state[rows[lacking], member] = MISSING
+        self._arrived(group, rows)
+
+    def fail(self, column: int, rows: Ints) -> None:
+        """Lets the search go on with a typical value, which no result shows as read."""
+        group = self.layout.group_of[column]
+        for member in group:
+            if member not in self._stand_ins:
+                self._stand_ins[member] = self._typical_value(member)
+            self.values[rows, member] = self._stand_ins[member]
+        self._mark(column, rows, FAILED)
+        self._arrived(group, rows)
+
+    def withdraw(self, column: int, rows: Ints) -> None:
+        self._mark(column, rows, UNREAD)
+        self.pending -= len(rows)
+        self._take_back(column, rows)
+
+    def estimates(self) -> Floats:
+        """Each row's best guess of its score; exactly `layout.scores` for a row read in full."""
+        typical = np.array([self._typical_value(column) for column in range(self.layout.width)])
+        guesses = np.empty(self.rows)
+        for start in range(0, self.rows, _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            guesses[part] = self.layout.scores(
+                np.where(self.state[part] >= FAILED, self.values[part], typical)
+            )
+        return guesses
+
+    def finished_rows(self) -> Ints:
+        """The rows, in order, with an entry for every attribute that the score needs."""
+        finished = np.ones(self.rows, np.bool_)
+        for column in np.flatnonzero(self.layout.needed).tolist():
+            finished &= self.state[:, column] >= FAILED
+        return np.flatnonzero(finished)
+
+    def winners(self) -> Ints:
+        """The best k rows so far, best first: by score when `done`, otherwise by estimate."""
+        if not self.done:
+            return best_rows(self.estimates(), self.k)
+        finished = self.finished_rows()
+        if 2 * len(finished) > self.rows:
+            return finished[best_rows(self.layout.scores(self.values)[finished], self.k)]
+        return finished[best_rows(self.layout.scores(self.values[finished]), self.k)]
+
+    def _prior_value(self, column: int) -> float:
+        """A guess for a column of which nothing is read. Fitted searches know better."""
+        low, high = self.layout.low[column], self.layout.high[column]
+        return float(low / 2 + high / 2 if math.isfinite(low) else self.layout.missing[column])
+
+    def _typical_value(self, column: int) -> float:
+        if column in self._stand_ins:
+            return self._stand_ins[column]
+        read = self.values[:, column][self.state[:, column] >= READ]
+        # A mean can round to just outside the values it comes from, and so outside the bounds.
+        return float(np.clip(read.mean(), read.min(), read.max())) if len(read) else self._prior_value(column)
+
+    def _mark(self, column: int, rows: Ints, state: int) -> None:
+        for member in self.layout.group_of[column]:
+            self.state[rows, member] = state
+
+    def _arrived(self, group: tuple[int, ...], rows: Ints) -> None:
+        self.pending -= len(rows)
+        for member in group:
+            self._absorb(member, rows)

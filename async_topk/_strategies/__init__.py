@@ -1,0 +1,1 @@
+"""The strategies: each is frozen, and starts a search for every query."""

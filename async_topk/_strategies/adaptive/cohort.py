@@ -1,0 +1,97 @@
+"""A set of rows on its way from one checkpoint to another."""
+
+from collections import deque
+from collections.abc import Container, Sequence
+
+import numpy as np
+
+from async_topk._search.search import FAILED, UNREAD, Batch, Search
+from async_topk._strategies.adaptive.predictor import Predictor
+from async_topk._types import Bools, Floats, Ints
+
+ROWS_AT_ONCE = 1 << 15
+
+
+class Cohort:
+    """`rows`, in order, compete for k places at checkpoint `stop` once they have read `columns`.
+
+    `queue` holds them in the order to ask, with any rows that ride along in spare room of their requests.
+    `touched` holds the columns of which any cell has been asked for.
+    """
+
+    def __init__(
+        self,
+        search: Search,
+        rows: Ints,
+        queue: Ints,
+        k: int,
+        columns: Sequence[int],
+        stop: int,
+        touched: Container[int],
+    ) -> None:
+        self.rows, self.queue, self.k, self.columns, self.stop = rows, queue, k, columns, stop
+        self.holds: Bools = np.zeros(search.rows, np.bool_)
+        self.holds[queue] = True
+        self.lacking = 0
+        self._state, self._values = search.state, search.values
+        self._queues: dict[int, deque[Ints]] = {}
+        for column in columns:
+            if column not in touched:
+                self.lacking += len(queue)
+                self._queues[column] = deque([queue])
+            else:
+                states = search.state[:, column][queue]
+                self.lacking += int(np.count_nonzero(states < FAILED))
+                self._queues[column] = deque([queue[states == UNREAD]])
+        # Rows may first run ahead when this few cells are lacking.
+        self.next_look = min(self.lacking // 2, ROWS_AT_ONCE)
+        self.just_asked = False
+        self._predictions: list[tuple[Floats, Floats]] = []
+
+    def take(self, room: Ints) -> Batch | None:
+        for column, parts in self._queues.items():
+            while parts and (most := room[column]):
+                rows = parts.popleft()
+                if len(rows) > most:
+                    parts.appendleft(rows[most:])
+                    rows = rows[:most]
+                # The request for another column may have brought these cells along.
+                rows = rows[self._state[:, column][rows] == UNREAD]
+                if len(rows):
+                    self.just_asked = True
+                    return Batch(column, rows)
+        return None
+
+    def put_back(self, column: int, rows: Ints) -> None:
+        if column in self._queues:
+            self._queues[column].appendleft(rows[self.holds[rows]])
+
+    def count_in(self, column: int, rows: Ints) -> None:
+        if column in self._queues:
+            self.just_asked = False
+            self.lacking -= int(np.count_nonzero(self.holds[rows]))
+
+    def answered(self, rows: Ints) -> Bools:
+        answered = np.ones(len(rows), np.bool_)
+        for column in self.columns:
+            answered &= self._state[:, column][rows] >= FAILED
+        return answered
+
+    def predict_early(self, predictor: Predictor) -> None:
+        """Does a large cohort's predictions a part at a time as replies come, so that no call takes long."""
+        start = len(self._predictions) * ROWS_AT_ONCE
+        if len(self.queue) - self.lacking / len(self.columns) < start + 2 * ROWS_AT_ONCE:
+            return
+        rows = self.rows[start : start + ROWS_AT_ONCE]
+        if len(rows) and self.answered(rows[::512]).all() and self.answered(rows).all():
+            self._predictions.append(predictor.predict(self.stop, self._values.take(rows, axis=0)))
+
+    def predictions(self, predictor: Predictor) -> tuple[Floats, Floats]:
+        """The mean and spread of each of `rows`, which mean nothing for a row that is not answered."""
+        if len(self.rows) <= ROWS_AT_ONCE:
+            return predictor.predict(self.stop, self._values.take(self.rows, axis=0))
+        parts = self._predictions + [
+            predictor.predict(self.stop, self._values.take(self.rows[start : start + ROWS_AT_ONCE], axis=0))
+            for start in range(len(self._predictions) * ROWS_AT_ONCE, len(self.rows), ROWS_AT_ONCE)
+        ]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

@@ -1,0 +1,148 @@
+"""Reads some attributes for every row, then the rest for a shortlist."""
+
+import math
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from async_topk._search.layout import Layout
+from async_topk._search.pricing import spendable
+from async_topk._search.search import FAILED, Batch, Search, best_rows
+from async_topk._types import Floats, Ints
+
+
+class Split(NamedTuple):
+    """The endpoints of each stage, each named by the first column of its group."""
+
+    layout: Layout
+    first: list[int]
+    rest: list[int]
+
+    @classmethod
+    def of(cls, layout: Layout, first: Iterable[int]) -> "Split":
+        leading = sorted({layout.group_of[column][0] for column in first})
+        needed = {group[0] for group in layout.needed_groups()}
+        return cls(layout, leading, sorted(needed.difference(leading)))
+
+    def price(self, screened: int, completed: int) -> float:
+        costs = self.layout.prices.costs
+        return float(costs(self.first, screened).sum() + costs(self.rest, completed).sum())
+
+    def within(self, budget: float, screened: int, completed: int) -> tuple[int, int]:
+        """The two counts, cut to what the budget covers. The first stage is paid first."""
+        money = spendable(budget)
+        if self.price(screened, completed) <= money:
+            return screened, completed
+        screened = bisect_right(range(1, screened + 1), money, key=lambda count: self.price(count, 0))
+        counts = range(1, min(completed, screened) + 1)
+        return screened, bisect_right(counts, money, key=lambda count: self.price(screened, count))
+
+
+class Ranker(NamedTuple):
+    """A linear guess of the score from the first stage. `means` is None without history."""
+
+    columns: list[int]
+    slopes: Floats
+    means: Floats | None = None
+
+
+class CascadeSearch(Search):
+    """Screens the given rows and completes the best `completed` of them; with no first stage, the earliest.
+
+    A search that was `cut_short` to fit its budget is never `done`.
+    """
+
+    def __init__(
+        self,
+        split: Split,
+        rows: int,
+        k: int,
+        budget: float = math.inf,
+        *,
+        ranker: Ranker,
+        screened: Ints,
+        completed: int,
+        cut_short: bool,
+    ) -> None:
+        super().__init__(split.layout, rows, k, budget)
+        self._split = split
+        self._ranker = ranker
+        self._screened = screened
+        self._completed = completed
+        self._cut_short = cut_short
+        self._shortlist: Ints | None = None
+        self._queues: dict[int, deque[Ints]] = {}
+        self._awaited = 0
+        self._enqueue(split.first, screened)
+        self._advance()
+
+    @property
+    def done(self) -> bool:
+        return not self._awaited and not self._cut_short
+
+    def open_rows(self) -> int:
+        if self._shortlist is None:
+            return len(self._screened)
+        return int((self.state[self._shortlist][:, self._split.rest] < FAILED).any(axis=1).sum())
+
+    def estimates(self) -> Floats:
+        means = self._ranker.means
+        if means is None:
+            return super().estimates()
+        guesses = self._guesses() + self.layout.scores(means)
+        finished = self.finished_rows()
+        if len(finished):
+            scores = self.layout.scores(self.values[finished])
+            # Each query has its own level, which the finished rows show.
+            guesses += np.median(scores - guesses[finished])
+            guesses[finished] = scores
+        return guesses
+
+    def _prior_value(self, column: int) -> float:
+        means = self._ranker.means
+        return super()._prior_value(column) if means is None else float(means[column])
+
+    def _choose(self, room: Ints) -> Batch | None:
+        for column, queue in self._queues.items():
+            if count := room[column]:
+                rows = queue.popleft()
+                if len(rows) > count:
+                    queue.appendleft(rows[count:])
+                elif not queue:
+                    del self._queues[column]
+                return Batch(column, rows[:count])
+        return None
+
+    def _absorb(self, column: int, rows: Ints) -> None:
+        if column == self.layout.group_of[column][-1]:
+            self._awaited -= len(rows)
+            self._advance()
+
+    def _take_back(self, column: int, rows: Ints) -> None:
+        self._queues.setdefault(self.layout.group_of[column][0], deque()).appendleft(rows)
+
+    def _enqueue(self, columns: list[int], rows: Ints) -> None:
+        if len(rows):
+            self._queues = {column: deque([rows]) for column in columns}
+            self._awaited = len(columns) * len(rows)
+
+    def _advance(self) -> None:
+        if self._awaited or self._shortlist is not None:
+            return
+        self._shortlist = self._screened[: self._completed]
+        if self._split.first and self._completed:
+            self._shortlist = self._screened[best_rows(self._guesses()[self._screened], self._completed)]
+        self._enqueue(self._split.rest, self._shortlist)
+
+    def _guesses(self) -> Floats:
+        columns, slopes, means = self._ranker
+        guesses = np.zeros(self.rows)
+        for column, slope in zip(columns, slopes, strict=True):
+            cells = self.values[:, column]
+            if self._awaited or len(self._screened) < self.rows:
+                cells = np.where(self.state[:, column] >= FAILED, cells, self._typical_value(column))
+            guesses += slope * (cells if means is None else cells - means[column])
+        return guesses

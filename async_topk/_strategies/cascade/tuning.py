@@ -1,0 +1,221 @@
+"""Finds a cascade's possible first stages, and the recall each reaches for every shortlist length."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from async_topk._search.layout import Layout
+from async_topk._search.strategy import Signature
+from async_topk._strategies.cascade.search import Split
+from async_topk._types import Floats, Ints
+
+_FOLDS = 5
+_RIDGE = 1e-6
+# With many attributes, a first stage is tried only if its price is this far from the last one tried.
+_PRICE_STEP = 1.05
+_CURVE_POINTS = 48
+# A history with fewer winners than this is checked against simulated queries too.
+ENOUGH_WINNERS = 200
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A first stage, its regression, and its out-of-fold recall at each shortlist length in `lengths`."""
+
+    columns: tuple[int, ...]
+    slopes: tuple[float, ...]
+    lengths: tuple[int, ...]
+    recalls: tuple[float, ...]
+
+    def recall_at(self, length: float) -> float:
+        return float(np.interp(length, self.lengths, self.recalls))
+
+    def length_for(self, recall: float) -> int:
+        return math.ceil(np.interp(recall, self.recalls, self.lengths) - 1e-9)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `Cascade.fit` learned. Shortlist lengths are for a query of `typical_rows` rows and this `k`."""
+
+    signature: Signature
+    k: int
+    recall: float
+    queries: int
+    fewest_rows: int
+    typical_rows: int
+    most_rows: int
+    means: tuple[float, ...]
+    stages: tuple[Stage, ...]
+
+    def shortlist(self, length: int, rows: int, k: int) -> int:
+        return min(rows, k + int((length - self.k) * stretch(rows / self.typical_rows, k / self.k) + 0.5))
+
+    def length_of(self, shortlist: int, rows: int, k: int) -> float:
+        return self.k + (shortlist - k) / stretch(rows / self.typical_rows, k / self.k)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        stages = tuple(Stage(**{key: tuple(part) for key, part in each.items()}) for each in saved["stages"])
+        signature = Signature.from_json(saved["signature"])
+        return cls(**{**saved, "signature": signature, "means": tuple(saved["means"]), "stages": stages})
+
+
+def stretch(rows_ratio: float, k_ratio: float) -> float:
+    """How the shortlist's surplus over k grows: twice the rows and twice the k need twice as much."""
+    return math.sqrt(rows_ratio * k_ratio)
+
+
+class TuningData:
+    """The training queries, centred one by one, since only differences within a query change its ranking."""
+
+    def __init__(self, matrices: list[Floats], layout: Layout, k: int) -> None:
+        self.layout = layout
+        self.k = k
+        self.sizes = np.array([len(matrix) for matrix in matrices])
+        self.typical_rows = int(np.median(self.sizes))
+        self.means = np.mean([matrix.mean(axis=0) for matrix in matrices], axis=0)
+        self._edges = np.cumsum(self.sizes)[:-1]
+        self._scores = [layout.scores(matrix) for matrix in matrices]
+
+        centred = [_centred(matrix, scores, k) for matrix, scores in zip(matrices, self._scores, strict=True)]
+        cells, emphasis = (np.concatenate(parts) for parts in zip(*centred, strict=True))
+        spreads = cells.std(axis=0)
+        self._spreads = np.where(spreads > 0, spreads, 1.0)
+        self._cells = cells / self._spreads
+        self._weights = layout.scorer.linear_part * self._spreads
+        by_query = len(matrices) >= _FOLDS
+        owners = np.repeat(np.arange(len(matrices)), self.sizes) if by_query else np.arange(len(cells))
+        self._folds = owners % _FOLDS
+        stressed = self._cells * np.sqrt(emphasis)[:, None]
+        parts = (stressed[self._folds == fold] for fold in range(_FOLDS))
+        self._scatters = [part.T @ part / len(cells) for part in parts]
+        self._scatter: Floats = np.sum(self._scatters, axis=0)
+
+    def first_stages(self) -> list[tuple[int, ...]]:
+        """Everything weighted, then the prefixes of a greedy order by score variance explained per price."""
+        layout = self.layout
+        prices = {group: layout.prices.cost(group[0], self.typical_rows) for group in layout.groups}
+        weighted = layout.needed_groups()
+        found = [tuple(sorted(column for group in weighted for column in group))]
+        taken: list[int] = []
+        price = last_price = 0.0
+        for group in self._schedule(prices):
+            taken += group
+            price += prices[group]
+            if price >= last_price * _PRICE_STEP:
+                found.append(tuple(sorted(taken)))
+                last_price = price
+        return list(dict.fromkeys(found))
+
+    def stage(self, columns: tuple[int, ...]) -> Stage:
+        chosen = list(columns)
+        by_fold = np.array([self._slopes(self._scatter - held_out, chosen) for held_out in self._scatters])
+        guesses = np.einsum("ij,ij->i", self._cells[:, chosen], by_fold[self._folds])
+        queries = list(zip(np.split(guesses, self._edges), self._scores, strict=True))
+        trials = [self._needed_lengths(queries)]
+        if len(queries) * self.k < ENOUGH_WINNERS:
+            rng = np.random.default_rng(0)
+            repeated = queries * math.ceil(ENOUGH_WINNERS / self.k / len(queries))
+            simulated = [(guess, guess + rng.permutation(scores - guess)) for guess, scores in repeated]
+            trials.append(self._needed_lengths(simulated))
+
+        longest = max(int(needed.max()) for trial in trials for needed in trial)
+        lengths = np.unique(np.geomspace(1, longest - self.k + 1, _CURVE_POINTS).round()) + self.k - 1
+        recalls = np.min([_cautious_recalls(trial, lengths) for trial in trials], axis=0)
+        recalls, places = np.unique(np.maximum.accumulate(recalls), return_index=True)
+        slopes = self._slopes(self._scatter, chosen) / self._spreads[chosen]
+        kept = lengths[places].astype(int)
+        return Stage(columns, tuple(slopes.tolist()), tuple(kept.tolist()), tuple(recalls.tolist()))
+
+    def _slopes(self, scatter: Floats, chosen: list[int]) -> Floats:
+        """The weights themselves, plus a ridge regression of the rest of the score."""
+        others = self._weights.copy()
+        others[chosen] = 0
+        ridge = (_RIDGE + 1 / len(self._cells)) * np.eye(len(chosen))
+        return self._weights[chosen] + np.linalg.solve(
+            scatter[np.ix_(chosen, chosen)] + ridge, scatter[chosen] @ others
+        )
+
+    def _needed_lengths(self, queries: list[tuple[Floats, Floats]]) -> list[Ints]:
+        """For each winner of each query, the shortest shortlist that holds it."""
+        needed = []
+        for guesses, scores in queries:
+            k = min(self.k, len(scores))
+            wins = scores >= np.partition(scores, -k)[-k]
+            ranks = np.flatnonzero(wins[np.argsort(-guesses, kind="stable")])[:k] + 1
+            surplus = (ranks - k - 0.5) / stretch(len(scores) / self.typical_rows, k / self.k)
+            needed.append(self.k + np.ceil(np.maximum(surplus, 0)).astype(np.intp))
+        return needed
+
+    def _schedule(self, prices: dict[tuple[int, ...], float]) -> Iterator[tuple[int, ...]]:
+        # The covariance of the cells and, last, the score, given the columns taken so far.
+        width = self.layout.width
+        with_score = np.column_stack([np.eye(width), self._weights / (np.abs(self._weights).max() or 1)])
+        left = with_score.T @ self._scatter @ with_score + _RIDGE * np.eye(width + 1)
+
+        def worth(group: tuple[int, ...]) -> float:
+            links = left[group, -1]
+            explained = float(links @ np.linalg.solve(left[np.ix_(group, group)], links))
+            return explained / prices[group] if prices[group] else math.inf
+
+        waiting = list(prices)
+        while waiting:
+            best = max(waiting, key=worth)
+            waiting.remove(best)
+            for column in best:
+                left -= np.outer(left[column], left[column]) / left[column, column]
+            yield best
+
+
+def _centred(matrix: Floats, scores: Floats, k: int) -> tuple[Floats, Floats]:
+    """The centred cells, and each row's weight in the regression, which must be best near the top."""
+    emphasis = 1 / (k + np.searchsorted(np.sort(-scores), -scores))
+    # Taking off the first row leaves a constant column at exactly 0, which a mean alone does not.
+    shifted = matrix - matrix[0]
+    return shifted - np.average(shifted, axis=0, weights=emphasis), emphasis / emphasis.mean()
+
+
+def _cautious_recalls(needed: list[Ints], lengths: Floats) -> Floats:
+    """Mean recall less half a standard error, as the cheapest of many settings tends to be a lucky one."""
+    recalls = np.array([np.searchsorted(each, lengths, side="right") / len(each) for each in needed])
+    cautious: Floats = recalls.mean(axis=0) - recalls.std(axis=0) / math.sqrt(len(needed)) / 2
+    return cautious
+
+
+def tune(
+    matrices: list[Floats], layout: Layout, k: int, recall: float, progress: Callable[[float], object]
+) -> tuple[Tuning, list[tuple[int, int]]]:
+    """Also gives settings (stage, length) along the frontier. The first is the cheapest for `recall`."""
+    history = TuningData(matrices, layout, k)
+    candidates = history.first_stages()
+    stages = []
+    for columns in candidates:
+        stages.append(history.stage(columns))
+        progress(len(stages) / len(candidates))
+    rows = int(history.sizes.min()), history.typical_rows, int(history.sizes.max())
+    means = tuple(history.means.tolist())
+    tuning = Tuning(Signature.of(layout), k, recall, len(matrices), *rows, means, tuple(stages))
+
+    sizes = np.quantile(history.sizes, np.linspace(0.05, 0.95, 10), method="nearest").tolist()
+    full_costs = [layout.prices.full_cost(rows) or 1.0 for rows in sizes]
+    splits = [Split.of(layout, stage.columns) for stage in stages]
+
+    def cheapest(level: float) -> list[tuple[int, int]]:
+        def cost(setting: tuple[int, int]) -> float:
+            split, length = splits[setting[0]], setting[1]
+            prices = [split.price(rows, tuning.shortlist(length, rows, min(k, rows))) for rows in sizes]
+            return float(np.divide(prices, full_costs).mean())
+
+        return sorted(((number, stage.length_for(level)) for number, stage in enumerate(stages)), key=cost)
+
+    settings = cheapest(recall)[:1]
+    for level in (0.3, 0.5, 0.65, 0.75, 0.8, 0.85, 0.88, 0.91, 0.93, 0.95, 0.965, 0.98, 0.99, 0.995, 1.0):
+        settings += cheapest(level)[: 1 if level < 0.8 else 3]
+    # New queries can need more than any in the history did. Stage 0 reads everything.
+    last, length = cheapest(1.0)[0]
+    settings += [(last, k + (length - k + 1) * factor) for factor in (2, 4)] + [(0, k)]
+    return tuning, list(dict.fromkeys(settings))

@@ -1,0 +1,61 @@
+"""Reads every cell."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from async_topk._search.layout import Layout
+from async_topk._search.pricing import spendable
+from async_topk._search.search import FAILED, UNREAD, Batch, Search
+from async_topk._search.strategy import Strategy
+from async_topk._strategies.budgeted import BudgetSearch
+from async_topk._types import Ints
+
+
+@dataclass(frozen=True)
+class Exhaustive(Strategy):
+    """Reads every cell, those of zero weight too, so its queries can be recorded as history."""
+
+    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+        if layout.prices.full_cost(rows) > spendable(budget):
+            return BudgetSearch(layout, rows, k, budget)
+        return ExhaustiveSearch(layout, rows, k, budget)
+
+
+class ExhaustiveSearch(Search):
+    def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
+        super().__init__(layout, rows, k, budget)
+        self._unknown = rows * layout.width
+        self._next_row = {group[0]: 0 for group in layout.groups}
+
+    @classmethod
+    def continuing(cls, earlier: Search) -> Self:
+        """A search for the cells that `earlier` left unread. It takes over the replies still to come."""
+        search = cls(earlier.layout, earlier.rows, earlier.k)
+        search.values[:], search.state[:] = earlier.values, earlier.state
+        search.pending = earlier.pending
+        search._unknown = int((search.state < FAILED).sum())
+        return search
+
+    @property
+    def done(self) -> bool:
+        return self._unknown == 0
+
+    def _choose(self, room: Ints) -> Batch | None:
+        for column, start in self._next_row.items():
+            while room[column] and start < self.rows:
+                stop = self._next_row[column] = start + int(room[column])
+                rows = start + np.flatnonzero(self.state[start:stop, column] == UNREAD)
+                if len(rows):
+                    return Batch(column, rows)
+                start = stop
+        return None
+
+    def _absorb(self, column: int, rows: Ints) -> None:
+        self._unknown -= len(rows)
+
+    def _take_back(self, column: int, rows: Ints) -> None:
+        first = self.layout.group_of[column][0]
+        self._next_row[first] = min(self._next_row[first], int(rows.min()))

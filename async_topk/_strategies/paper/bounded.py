@@ -1,0 +1,174 @@
+"""UB and MPro: a row is left once its upper bound cannot reach the top k."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from async_topk._attribute import Attribute
+from async_topk._checks import real_number, whole_number
+from async_topk._errors import ArgumentError
+from async_topk._search.layout import Layout
+from async_topk._search.matrices import checked_matrices
+from async_topk._search.search import Search
+from async_topk._search.strategy import Signature, Strategy
+from async_topk._strategies.paper.fallback import start_search
+from async_topk._strategies.paper.schedules import checked_schedule, stages_of
+from async_topk._strategies.paper.search import Order, Plan
+from async_topk._types import Bools, Floats
+
+
+@dataclass(frozen=True)
+class _SeenBounds:
+    """Each attribute's best value in history: its highest, or lowest if its weight is negative."""
+
+    signature: Signature
+    best_values: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _Bounded(Strategy):
+    schedule: str | Sequence[str] = "D"
+    seed: int = 0
+    _seen: _SeenBounds | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "schedule", checked_schedule(self.schedule))
+        object.__setattr__(self, "seed", whole_number("seed", self.seed, minimum=0))
+
+    def __repr__(self) -> str:
+        settings = [f"{name}={value!r}" for name, value in self._settings().items()]
+        if self._seen is not None:
+            settings.append("bounds from history")
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def _settings(self) -> dict[str, Any]:
+        schedule = self.schedule if isinstance(self.schedule, str) else list(self.schedule)
+        return {"schedule": schedule} | ({"seed": self.seed} if schedule == "A" or self.seed else {})
+
+    def _order(self) -> Order:
+        return "ceiling"
+
+    def _fitted(self, history: Iterable[ArrayLike], attributes: Iterable[Attribute]) -> Self:
+        layout = Layout(attributes)
+        self._stages(layout)
+        matrices = checked_matrices(history, layout)
+        low = np.min([layout.missing, *(matrix.min(axis=0) for matrix in matrices)], axis=0)
+        high = np.max([layout.missing, *(matrix.max(axis=0) for matrix in matrices)], axis=0)
+        best_values = tuple(_best_values(layout, low, high).tolist())
+        return replace(self, _seen=_SeenBounds(Signature.of(layout), best_values))
+
+    def _stages(self, layout: Layout) -> list[int]:
+        return stages_of(self.schedule, layout, self.seed)
+
+    def _ceiling(self, layout: Layout) -> "UpperBound":
+        if self._seen is None:
+            return UpperBound(layout, _best_values(layout, layout.low, layout.high))
+        return UpperBound(layout, np.array(self._seen.best_values))
+
+    def _check(self, layout: Layout) -> None:
+        if self._seen is not None:
+            self._seen.signature.check(layout)
+        elif len(lacking := np.flatnonzero(np.isinf(layout.high) & (layout.scorer.weights != 0))):
+            name, names = type(self).__name__, ", ".join(repr(layout.names[column]) for column in lacking)
+            raise ArgumentError(
+                f"{name} needs bounds, but none are declared for {names}; "
+                f"give each attribute bounds=(low, high), or use {name}.fit(history, attributes)"
+            )
+        self._stages(layout)
+
+    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+        plan = Plan(self._stages(layout), self._ceiling(layout), self._order(), proves=self._seen is None)
+        return start_search(layout, rows, k, budget, plan)
+
+    def _to_json(self) -> dict[str, Any]:
+        seen = self._seen and {
+            "signature": self._seen.signature.to_json(),
+            "best_values": list(self._seen.best_values),
+        }
+        return self._settings() | {"history": seen}
+
+    @classmethod
+    def _from_json(cls, saved: dict[str, Any]) -> Self:
+        settings = {"schedule": saved["schedule"], **saved}
+        seen = settings.pop("history")
+        if seen is not None:
+            signature = Signature.from_json(seen["signature"])
+            pairs = zip(signature.names, seen["best_values"], strict=True)
+            seen = _SeenBounds(signature, tuple(real_number(f"the bound of {n!r}", v) for n, v in pairs))
+        return cls(**settings, _seen=seen)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class MPro(_Bounded):
+    """Always probes the row with the highest upper bound. Exact when the declared bounds hold.
+
+    schedule: the order of the attributes: "A" (random, by `seed`), "B" (heaviest first), "C" (cheapest
+    first), "D" (most weight per cost first) or a list of names.
+    """
+
+    @classmethod
+    def fit(
+        cls,
+        history: Iterable[ArrayLike],
+        attributes: Iterable[Attribute],
+        *,
+        schedule: str | Sequence[str] = "D",
+        seed: int = 0,
+    ) -> Self:
+        """Takes the bounds from history. New values may exceed them, so its results are never `exact`."""
+        return cls(schedule=schedule, seed=seed)._fitted(history, attributes)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class UB(_Bounded):
+    """Reads row after row, each until its upper bound is too low. Exact when the declared bounds hold.
+
+    schedule, seed: as for `MPro`.
+    reorder: with one probe in flight, takes rows best first by their first attribute, not as given.
+    """
+
+    reorder: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.reorder, bool):
+            raise ArgumentError(f"reorder must be True or False, not {self.reorder!r}")
+
+    @classmethod
+    def fit(
+        cls,
+        history: Iterable[ArrayLike],
+        attributes: Iterable[Attribute],
+        *,
+        schedule: str | Sequence[str] = "D",
+        seed: int = 0,
+        reorder: bool = True,
+    ) -> Self:
+        """Takes the bounds from history. New values may exceed them, so its results are never `exact`."""
+        return cls(schedule=schedule, seed=seed, reorder=reorder)._fitted(history, attributes)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"reorder": self.reorder}
+
+    def _order(self) -> Order:
+        return "first value" if self.reorder else "given"
+
+
+@dataclass(frozen=True, eq=False)
+class UpperBound:
+    layout: Layout
+    best_values: Floats
+
+    def __call__(self, values: Floats, known: Bools) -> Floats:
+        # Rounding is monotone, so summing as the true score is summed keeps this a bound to the last bit.
+        with np.errstate(over="ignore", invalid="ignore"):
+            bounds = self.layout.scores(np.where(known, values, self.best_values))
+        return np.fmin(bounds, math.inf)  # Overflow in both directions gives NaN, which rules nothing out.
+
+
+def _best_values(layout: Layout, low: Floats, high: Floats) -> Floats:
+    return np.where(layout.scorer.weights > 0, high, np.where(layout.scorer.weights < 0, low, 0.0))

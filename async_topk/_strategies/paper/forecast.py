@@ -1,0 +1,112 @@
+"""Forecasts the final k-th score, to tell the probes that will be needed from those that only might be.
+
+The *front* is the deepest stage that k rows have passed. The best k rows there are *scouts*: they go on
+whatever the forecast says, to find out what lies ahead. Every other row is assumed to change, between its
+own depth and the front, as one of the rows that got there did. The k-th best outcome is the forecast.
+Stages beyond the front are assumed to lower no ceiling, which errs towards waiting.
+"""
+
+import math
+
+import numpy as np
+
+from async_topk._search.search import NO_ROWS, best_rows
+from async_topk._strategies.paper.queues import FIRST_KEY, LAST_KEY, Key, Keys, keys_of
+from async_topk._types import Floats, Ints
+
+_MODELS = 256  # A power of two. A row's model is picked by the last bits of its number.
+_NO_KEYS: Keys = np.empty(0, np.complex128)
+_ROWS_AT_ONCE = 1 << 15
+# The first rows to finish are scouts. Later ones got there by doing well, so they flatter the rest, and
+# the forecast's lead over the k-th finished score fades as they grow in number.
+_UNFLATTERING_PER_WINNER = 2
+# A refresh reads every open row. Beyond this many, it waits until a share of them has changed.
+_FEW_ROWS = 2048
+_CHANGE_PER_REFRESH = 0.25
+
+
+class Forecast:
+    """`ceilings` and `depths` hold each row's current ceiling and number of stages read."""
+
+    def __init__(self, rows: int, stages: int, k: int) -> None:
+        self.ceilings = np.full(rows, math.inf)
+        self.depths = np.zeros(rows, np.min_scalar_type(stages))
+        self._k = k
+        self._stages = stages
+        self._past = np.zeros((stages + 1, rows))  # The ceiling that each row had at each depth.
+        self._arrivals = [0] * (stages + 1)
+        self._models = [NO_ROWS] * (stages + 1)
+        self._front = 0
+        self._rows: Ints = NO_ROWS  # Those that were seen and not yet ruled out, at the last refresh.
+        self._newcomers: list[Ints] = []
+        self._changed = 0.0
+        self._limit = self._scout_limit = FIRST_KEY
+
+    @property
+    def size(self) -> int:
+        return len(self._rows)
+
+    def record(self, depth: int, rows: Ints, ceilings: Floats) -> None:
+        self.ceilings[rows] = self._past[depth, rows] = ceilings
+        self.depths[rows] = depth
+        if self._arrivals[depth] < _MODELS:
+            self._models[depth] = np.concatenate([self._models[depth], rows])[:_MODELS]
+        self._arrivals[depth] += len(rows)
+        self._changed += len(rows)
+        if depth == 1:
+            self._newcomers.append(rows)
+        if depth > self._front and self._arrivals[depth] >= self._k:
+            self._front, self._changed = depth, math.inf
+
+    def limit(self, stage: int) -> Key:
+        """The highest key with which a row should read `stage` now."""
+        if stage > self._front:
+            return LAST_KEY
+        return max(self._limit, self._scout_limit) if stage == self._front else self._limit
+
+    def refresh(self, cutoff: Key) -> None:
+        """`cutoff` is the key of the k-th best finished row."""
+        if not self._front or self._changed <= (self.size > _FEW_ROWS) * self.size * _CHANGE_PER_REFRESH:
+            return
+        self._changed = 0
+        rows = np.concatenate([self._rows, *self._newcomers])
+        self._newcomers = []
+        changes = self._changes()
+        kept, outcomes, scouts = [], _NO_KEYS, _NO_KEYS
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            part = rows[start : start + _ROWS_AT_ONCE]
+            ceilings = self.ceilings.take(part)
+            if cutoff < LAST_KEY:
+                still_in = np.flatnonzero(ceilings >= -cutoff.real)
+                part, ceilings = part.take(still_in), ceilings.take(still_in)
+            kept.append(part)
+            depths = np.minimum(self.depths.take(part), self._front)
+            with np.errstate(over="ignore", invalid="ignore"):
+                ceilings += changes.take(depths.astype(np.intp) * _MODELS + (part & (_MODELS - 1)))
+            outcomes = self._best_of(outcomes, ceilings, part)
+            if self._front < self._stages:
+                part = part[depths == self._front]
+                scouts = self._best_of(scouts, self._past[self._front].take(part), part)
+        self._rows = np.concatenate(kept)
+        self._limit, self._scout_limit = self._kth(outcomes), self._kth(scouts)
+        unflattering = _UNFLATTERING_PER_WINNER * self._k
+        if self._arrivals[-1] > unflattering and self._limit < cutoff:
+            lead = (self._limit.real - cutoff.real) * unflattering / self._arrivals[-1]
+            self._limit = Key(complex(cutoff.real + lead, self._limit.imag))
+
+    def _changes(self) -> Floats:
+        """For each depth and each model row, how its ceiling changed from there to the front."""
+        past = self._past[: self._front + 1, np.resize(self._models[self._front], _MODELS)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            changes: Floats = past[-1] - past
+        changes[-1] = 0
+        return changes
+
+    def _best_of(self, best: Keys, priorities: Floats, rows: Ints) -> Keys:
+        contenders = np.flatnonzero(priorities >= -self._kth(best).real)
+        contenders = contenders[best_rows(priorities[contenders], self._k)]
+        keys = np.concatenate([best, keys_of(priorities[contenders], rows[contenders])])
+        return np.sort(keys, kind="stable")[: self._k]
+
+    def _kth(self, keys: Keys) -> Key:
+        return Key(keys[-1]) if len(keys) == self._k else LAST_KEY
