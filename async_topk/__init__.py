@@ -11,6 +11,7 @@ from async_topk._errors import (
     BatchTooLargeError,
     FormatError,
     ReplyError,
+    ScoreError,
     SourceError,
     StaleStrategyWarning,
     ThrottledError,
@@ -33,7 +34,7 @@ from async_topk._result import (
     StopReason,
 )
 from async_topk._search.strategy import Strategy
-from async_topk._source import idempotency_key
+from async_topk._source import idempotency_key, report_usage
 from async_topk._strategies.adaptive import Adaptive
 from async_topk._strategies.cascade import Cascade
 from async_topk._strategies.exhaustive import Exhaustive
@@ -79,6 +80,7 @@ __all__ = [
     "RetryPolicy",
     "SQLiteCache",
     "Sample",
+    "ScoreError",
     "Source",
     "SourceError",
     "StaleStrategyWarning",
@@ -92,5 +94,6 @@ __all__ = [
     "load_config",
     "load_strategy",
     "read_history",
+    "report_usage",
     "top_k_blocking",
 ]

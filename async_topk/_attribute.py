@@ -1,14 +1,21 @@
-"""One term of the weighted sum, and where its values come from."""
+"""One input of the score, its price, and where its values come from."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from async_topk._checks import LARGEST_MAGNITUDE, real_number
+from async_topk._checks import LARGEST_MAGNITUDE, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._limits import Limits, RetryPolicy
 from async_topk._types import Source
+
+
+class _Unstated(float):
+    """The default of `missing`: 0 in a weighted sum, and NaN for a model."""
+
+
+_UNSTATED = _Unstated()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,24 +35,42 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Attribute:
-    """A value that each candidate has, its weight in the score, and its price.
+    """A value that each candidate has, its part in the score, and its price.
 
-    cost: the price of one cell. request_cost: a further price for each request.
-    source: `async (ids, context) -> values`, or a `Field`. It may be left out for fitting.
-    bounds: `(low, high)` that every value lies within. `missing` need not.
-    missing: the value of a cell that the service says it lacks.
-    context_keys: the context entries that the value depends on, for the cache. None means all.
-    version: part of the cache key. Change it when the source's values change.
+    Attributes:
+        name: What results, history and models call it.
+        weight: Its weight in the sum. With 0 it serves only to predict the others. A client that is given
+            `score=` does not use it.
+        cost: The price of one value.
+        source: An async function of `(ids, context)` that returns a value for each id, or a `Field`. A
+            function with a `texts` parameter also gets the candidates' texts. An attribute with no source
+            and no price takes its values from `known=`. Fitting and evaluating need no source.
+        bounds: The `(low, high)` that every value lies within. `missing` may lie outside.
+        missing: What stands for a value that the service says it lacks. Unless it is stated, that is 0 in a
+            weighted sum, and NaN for a model.
+        request_cost: A further price for each request, or for each unit that the reply reports.
+        token_cost: A further price for each input token.
+        output_token_cost: The price of an output token, if it differs from `token_cost`.
+        count_tokens: Counts the tokens in a text. Without it, a token is reserved for each byte.
+        max_text: The most characters that a text may have. A query with a longer one is refused.
+        limits: The service's caps.
+        retry: What to do when a request fails or is slow.
+        context_keys: The context entries that the value depends on, for the cache. None means all.
+        version: A part of the cache key. Change it when the source's values change.
     """
 
     name: str
-    weight: float
+    weight: float | None = None
     cost: float = 1.0
     source: Source | Field | None = field(default=None, repr=False)
     _: KW_ONLY
     bounds: tuple[float, float] | None = None
-    missing: float = 0.0
+    missing: float = _UNSTATED
     request_cost: float = 0.0
+    token_cost: float = 0.0
+    output_token_cost: float | None = None
+    count_tokens: Callable[[str], int] | None = field(default=None, repr=False)
+    max_text: int | None = None
     limits: Limits | None = None
     retry: RetryPolicy | None = None
     context_keys: Sequence[str] | None = None
@@ -54,11 +79,14 @@ class Attribute:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise ArgumentError(f"an attribute's name must be a non-empty string, not {self.name!r}")
-        for key in ("weight", "missing"):
-            span = {"minimum": -LARGEST_MAGNITUDE, "maximum": LARGEST_MAGNITUDE}
-            self._set(key, real_number(self._about(key), getattr(self, key), **span))
-        for key in ("cost", "request_cost"):
-            self._set(key, real_number(self._about(key), getattr(self, key), minimum=0))
+        for key in ("weight", "missing", "cost", "request_cost", "token_cost", "output_token_cost"):
+            value, least = getattr(self, key), 0 if key.endswith("cost") else -LARGEST_MAGNITUDE
+            if not (type(value) is _Unstated or (value is None and key in ("weight", "output_token_cost"))):
+                self._set(key, real_number(self._about(key), value, minimum=least, maximum=LARGEST_MAGNITUDE))
+        if self.max_text is not None:
+            whole_number(self._about("max_text"), self.max_text)
+        if not (self.count_tokens is None or callable(self.count_tokens)):
+            raise ArgumentError(f"{self._about('count_tokens')} must be a function of a text")
         if self.bounds is not None:
             self._set("bounds", self._checked_bounds(self.bounds))
         if not (self.source is None or isinstance(self.source, Field) or callable(self.source)):
@@ -72,6 +100,18 @@ class Attribute:
             if not isinstance(keys, list | tuple) or not all(isinstance(key, str) for key in keys):
                 raise ArgumentError(f"{self._about('context_keys')} must be a list of strings")
             self._set("context_keys", tuple(keys))
+
+    @property
+    def _states_missing(self) -> bool:
+        return type(self.missing) is not _Unstated
+
+    @property
+    def _token_costs(self) -> tuple[float, float]:
+        return self.token_cost, self.token_cost if self.output_token_cost is None else self.output_token_cost
+
+    @property
+    def _comes_with_query(self) -> bool:
+        return self.source is None and not (self.cost or self.request_cost or any(self._token_costs))
 
     def _about(self, key: str) -> str:
         return f"{key} of attribute {self.name!r}"

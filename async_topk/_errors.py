@@ -9,6 +9,7 @@ TopKError
 │   ├── BatchTooLargeError  worth splitting
 │   ├── BadIdError          worth narrowing to the id that spoils the batch
 │   └── ReplyError          a reply came, with the wrong shape or type
+├── ScoreError              a model raised or gave unusable scores; a query raises it as a QueryError
 └── QueryError              a query could not finish; it carries a Result, so it is in _result.py
 """
 
@@ -68,6 +69,10 @@ class BadIdError(SourceError):
 
 class ReplyError(SourceError):
     """The reply cannot be matched to the ids that were asked for, or holds no numbers."""
+
+
+class ScoreError(TopKError):
+    """The model given as `score` raised, or returned NaN or the wrong shape."""
 
 
 class StaleStrategyWarning(UserWarning):

@@ -48,13 +48,21 @@ class Limits:
     requests_per_period: int | None = None
     ids_per_period: int | None = None
     cost_per_period: float | None = None
+    tokens_per_period: int | None = None
+    tokens_per_request: int | None = None
     period: float = 1.0
     shared: SharedQuota | None = None
 
     def __post_init__(self) -> None:
         whole_number("batch_size", self.batch_size)
         whole_number("concurrency", self.concurrency)
-        for name in ("ids_in_flight", "requests_per_period", "ids_per_period"):
+        for name in (
+            "ids_in_flight",
+            "requests_per_period",
+            "ids_per_period",
+            "tokens_per_period",
+            "tokens_per_request",
+        ):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
         if self.cost_per_period is not None:

@@ -31,6 +31,9 @@ class AttributeBill:
     possibly_charged: int = 0
     possibly_charged_cost: float = 0.0
     latency: float = 0.0
+    tokens: int = 0
+    output_tokens: int = 0
+    units: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +49,8 @@ class Bill:
     hedges: int
     cache_hits: int
     attributes: Mapping[str, AttributeBill]
+    tokens: int = 0
+    output_tokens: int = 0
 
 
 StopReason = Literal["complete", "budget", "timeout", "source_error"]

@@ -1,16 +1,32 @@
-"""The source contract: what a source can learn of its attempt, and checks of what it returns or raises."""
+"""The source contract: what a source is given, what it may say of itself, and checks of its reply.
 
+A source is `async (ids, context) -> values`. It makes one attempt and never retries. It may also have:
+
+uses_texts          True if it takes `texts=`, a list in the order of `ids`. A function needs only a
+                    parameter of that name; with a default, it can do without.
+max_batch           the most ids in one request.
+cache_key           all that its values depend on besides id, text and context; None if it must not be cached.
+listwise            True if a value depends on the other ids in its request.
+prompt_for          `(id, text, context) -> str`: all that the service reads for one candidate, from which
+                    its tokens are bounded. `text` is None if the query has no texts.
+extra_tokens        the most input tokens that the service adds for each candidate.
+max_output_tokens   the most output tokens for each candidate.
+most_units          `(token bounds) -> int`: the most units that a request for these candidates is charged.
+"""
+
+import inspect
 import math
 from collections.abc import Awaitable, Callable, Hashable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from contextvars import ContextVar
+from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from async_topk._checks import LARGEST_MAGNITUDE
+from async_topk._checks import LARGEST_MAGNITUDE, real_number
 from async_topk._errors import ReplyError, SourceError, TransientError
 from async_topk._secrets import masked
 from async_topk._types import Floats, Id
@@ -39,9 +55,19 @@ class Resources:
         await self._closers.aclose()
 
 
+@dataclass(slots=True)
+class Usage:
+    """What a service said that one attempt used. None where it did not say."""
+
+    tokens: int | None = None
+    output_tokens: int | None = None
+    units: float | None = None
+
+
 class Attempt(NamedTuple):
     idempotency_key: str
     resources: Resources
+    usage: Usage | None = None
 
 
 current_attempt: ContextVar[Attempt | None] = ContextVar("async_topk_attempt", default=None)
@@ -54,6 +80,45 @@ def idempotency_key() -> str | None:
 
 
 _PLAIN_TYPES = {float, int, bool, type(None)}
+
+
+def report_usage(
+    *, tokens: int | None = None, output_tokens: int | None = None, units: float | None = None
+) -> None:
+    """Inside a source, tells the client what the service charged for this attempt.
+
+    The bill then holds these figures in place of those that were reserved, even if the source goes on to
+    raise. Several calls in one attempt add up. Outside a client it does nothing.
+
+    Args:
+        tokens: The input tokens, each priced at the attribute's `token_cost`.
+        output_tokens: The output tokens.
+        units: The units, such as Cohere's search units, each priced at `request_cost`.
+    """
+    attempt = current_attempt.get()
+    for name, count in (("tokens", tokens), ("output_tokens", output_tokens), ("units", units)):
+        if count is not None:
+            amount = real_number(name, count, minimum=0)
+            if attempt is not None and (usage := attempt.usage) is not None:
+                setattr(
+                    usage,
+                    name,
+                    (getattr(usage, name) or 0) + (amount if name == "units" else math.ceil(amount)),
+                )
+
+
+def use_of_texts(source: Any) -> Literal["none", "optional", "needed"]:
+    if hasattr(source, "uses_texts"):
+        return "needed" if source.uses_texts else "none"
+    try:
+        parameters = list(inspect.signature(source).parameters.values())
+    except (TypeError, ValueError):
+        return "none"
+    # The first two take the ids and the context, whatever they are called.
+    for parameter in parameters[2:]:
+        if parameter.name == "texts":
+            return "needed" if parameter.default is parameter.empty else "optional"
+    return "none"
 
 
 def check_order(lent: list[Id], ids: list[Id], borrower: str) -> None:

@@ -1,6 +1,6 @@
 """What `read_history` returns."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -11,10 +11,23 @@ from async_topk._types import Floats, Ints
 
 
 class Query(NamedTuple):
+    """One past query.
+
+    gaps: where `values` holds an attribute's `missing` value, as `np.nonzero` gives it.
+    labels: each row's relevance, NaN where it was not judged.
+    weights: those that the query gave for itself, by name.
+    tokens: by attribute, each row's input and output tokens.
+    units: by attribute, the mean units that a request was charged.
+    """
+
     name: str
     ids: tuple[str, ...]
     values: Floats
     gaps: tuple[Ints, ...] = ()
+    labels: Floats | None = None
+    weights: Mapping[str, float] | None = None
+    tokens: Mapping[str, Floats] | None = None
+    units: Mapping[str, float] | None = None
 
 
 class History(Sequence[Floats]):
@@ -56,7 +69,8 @@ class History(Sequence[Floats]):
 
     def _filled(self, attributes: Sequence[Attribute]) -> "History":
         """Puts each attribute's `missing` value in place of NaN."""
-        missing = [attribute.missing for attribute in attributes]
+        # An attribute with no weight is for a model, which takes NaN itself.
+        missing = [a.missing if a._states_missing or a.weight is not None else np.nan for a in attributes]
         self._queries = tuple(
             query._replace(gaps=np.nonzero(np.isnan(query.values))) for query in self._queries
         )

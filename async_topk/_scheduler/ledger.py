@@ -84,7 +84,7 @@ class Ledger:
         return (own, self._parent._tallies[column]) if self._parent else (own,)
 
     def _line(self, column: int, tally: _Tally, *, leads: bool) -> AttributeBill:
-        own_cost = self.layout.prices.own_cost
+        own_cost = self.layout.prices.own_charge
         cells = tally.answered_ids + tally.doubtful_ids
         return AttributeBill(
             cells=cells,
@@ -93,9 +93,9 @@ class Ledger:
             retries=tally.retries * leads,
             hedges=tally.hedges * leads,
             cache_hits=tally.free_ids,
-            cost=own_cost(column, cells, (tally.answered + tally.doubtful) * leads),
+            cost=own_cost(column, cells, (tally.answered + tally.doubtful) * leads, 0, 0),
             possibly_charged=tally.doubtful * leads,
-            possibly_charged_cost=own_cost(column, tally.doubtful_ids, tally.doubtful * leads),
+            possibly_charged_cost=own_cost(column, tally.doubtful_ids, tally.doubtful * leads, 0, 0),
             latency=tally.seconds / tally.answered if tally.answered else 0.0,
         )
 

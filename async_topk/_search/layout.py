@@ -1,17 +1,22 @@
 """The attributes as arrays: all that a search may know about them."""
 
+import copy
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from async_topk._attribute import Attribute, callable_of, checked_attributes, request_groups, shared_setting
+from async_topk._checks import LARGEST_MAGNITUDE, real_number, suggestion
 from async_topk._errors import ArgumentError
 from async_topk._limits import Limits
-from async_topk._search.pricing import Prices
-from async_topk._search.scoring import WeightedSum
+from async_topk._search.models import ModelScorer
+from async_topk._search.pricing import ASSUMED_TOKENS, Prices
+from async_topk._search.scoring import Scorer, WeightedSum
 from async_topk._types import Bools, Floats, Ints
+
+_UNLIMITED = Limits(batch_size=1 << 16, concurrency=1 << 10)
 
 
 class Layout:
@@ -19,22 +24,25 @@ class Layout:
 
     A group is the columns that one request fills; most have one. `low` and `high` allow for the missing
     value, and are infinite where no bounds are declared. Columns with equal `quotas` share their
-    `concurrency`.
+    `concurrency`. `known` marks the columns whose values come with a query. `in_full` holds the groups that
+    reading everything means: under a model, only those that it needs.
     """
 
     batch_sizes: Ints
     concurrency: Ints
     quotas: Ints
 
-    def __init__(self, attributes: Iterable[Attribute]) -> None:
+    def __init__(self, attributes: Iterable[Attribute], score: object = None) -> None:
         listed = checked_attributes(attributes)
         self.width = len(listed)
         self.names = tuple(attribute.name for attribute in listed)
-        self.scorer = WeightedSum(np.array([attribute.weight for attribute in listed]))
-        self.missing: Floats = np.array([attribute.missing for attribute in listed])
+        self.scorer: Scorer = _weighted_sum(listed) if score is None else ModelScorer(score, self.names)
+        stays_nan = [score is not None and not attribute._states_missing for attribute in listed]
+        self.missing: Floats = np.where(stays_nan, np.nan, [attribute.missing for attribute in listed])
+        self.known: Bools = np.array([attribute._comes_with_query for attribute in listed])
         bounds = np.array([attribute.bounds or (-math.inf, math.inf) for attribute in listed])
-        self.low: Floats = np.minimum(bounds[:, 0], self.missing)
-        self.high: Floats = np.maximum(bounds[:, 1], self.missing)
+        self.low: Floats = np.fmin(bounds[:, 0], self.missing)
+        self.high: Floats = np.fmax(bounds[:, 1], self.missing)
 
         self.groups = request_groups(listed)
         self.group_of: list[tuple[int, ...]] = [()] * self.width
@@ -43,7 +51,7 @@ class Layout:
         quota_numbers: dict[Limits, int] = {}
         for group in self.groups:
             members, at = [listed[column] for column in group], list(group)
-            limits = shared_setting(members, "limits") or Limits()
+            limits = shared_setting(members, "limits") or (_UNLIMITED if self.known[at[0]] else Limits())
             row_prices[at] = per_id = math.fsum(member.cost for member in members)
             request_prices[at] = per_request = max(member.request_cost for member in members)
             self.batch_sizes[at] = _largest_batch(members, limits, per_id, per_request)
@@ -51,15 +59,52 @@ class Layout:
             self.quotas[at] = quota_numbers.setdefault(limits, len(quota_numbers))
             for column in group:
                 self.group_of[column] = group
+        self.in_full = self.groups if self.scorer.linear else self.needed_groups()
         costs = np.array([attribute.cost for attribute in listed])
-        self.prices = Prices(self.groups, costs, row_prices, request_prices, self.batch_sizes)
+        per_token = np.array([attribute._token_costs for attribute in listed])
+        flat = row_prices, request_prices, self.batch_sizes, per_token, request_prices
+        self.prices = Prices(self.groups, self.in_full, costs, *flat)
+        if per_token.any():
+            self.prices = self.prices.expecting(np.tile(ASSUMED_TOKENS, (self.width, 1)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "weights" in state:  # Pickled by release 0.1.
-            names = ("groups", "costs", "probe_costs", "request_costs", "batch_sizes")
-            state["prices"] = Prices(*map(state.__getitem__, names))
-            state["scorer"] = WeightedSum(state.pop("weights"))
+            names = ("groups", "groups", "costs", "probe_costs", "request_costs", "batch_sizes")
+            arrays: list[Any] = [
+                *map(state.__getitem__, names),
+                np.zeros((state["width"], 2)),
+                state["request_costs"],
+            ]
+            state |= {"prices": Prices(*arrays), "scorer": WeightedSum(state["weights"])}
         vars(self).update(state)
+
+    def replacing(self, **fields: object) -> Self:
+        """A copy for one query, such as one with `prices` of its own."""
+        layout = copy.copy(self)
+        vars(layout).update(fields)
+        return layout
+
+    def with_weights(self, weights: object) -> Self:
+        """The layout of a query that gives `weights`, by name. The other attributes keep their own."""
+        if not isinstance(weights, Mapping | None):
+            raise ArgumentError(
+                f"weights must map attribute names to numbers, not be {type(weights).__name__}"
+            )
+        if not weights:
+            return self
+        if not self.scorer.linear:
+            raise ArgumentError("weights= cannot apply, since the score is a model and not a weighted sum")
+        changed = self.scorer.weights.copy()
+        for name, weight in weights.items():
+            span = {"minimum": -LARGEST_MAGNITUDE, "maximum": LARGEST_MAGNITUDE}
+            changed[self.column_of(name, "weights")] = real_number(f"the weight of {name!r}", weight, **span)
+        return self.replacing(scorer=WeightedSum(changed))
+
+    def column_of(self, name: object, argument: str) -> int:
+        if name not in self.names:
+            hint = suggestion(str(name), self.names)
+            raise ArgumentError(f"{argument} names {name!r}, which is no attribute; {hint}")
+        return self.names.index(name)
 
     @property
     def needed(self) -> Bools:
@@ -72,6 +117,13 @@ class Layout:
 
     def scores(self, values: Floats) -> Floats:
         return self.scorer(values)
+
+
+def _weighted_sum(attributes: Sequence[Attribute]) -> WeightedSum:
+    for attribute in attributes:
+        if attribute.weight is None:
+            raise ArgumentError(f"attribute {attribute.name!r} needs a weight, unless score= gives a model")
+    return WeightedSum(np.array([attribute.weight for attribute in attributes]))
 
 
 def _largest_batch(members: Sequence[Attribute], limits: Limits, per_id: float, per_request: float) -> int:

@@ -1,13 +1,63 @@
-"""Checks history and turns it into complete float matrices."""
+"""Checks history, and turns it into matrices with the weights and the prices that each query had."""
 
+import logging
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from async_topk._errors import ArgumentError
+from async_topk._history.history import History, Query
 from async_topk._search.layout import Layout
+from async_topk._search.pricing import ASSUMED_TOKENS
 from async_topk._types import Floats
+
+
+class PastQuery(NamedTuple):
+    """`layout` has the query's own weights and mean prices. `record` has its labels and tokens, if any."""
+
+    values: Floats
+    layout: Layout
+    record: Query
+
+
+def past_queries(history: Iterable[ArrayLike], layout: Layout) -> tuple[list[PastQuery], Layout]:
+    """The queries that have rows, and the layout to plan with, which has their mean prices."""
+    matrices = checked_matrices(history, layout)
+    if isinstance(history, History):
+        records = [record for record in history._queries if len(record.values)]
+    else:
+        records = [Query(str(number), (), matrix) for number, matrix in enumerate(matrices)]
+    layouts = [layout.with_weights(record.weights if layout.scorer.linear else None) for record in records]
+    if layout.prices.by_token.any() or any(record.units for record in records):
+        usage = _usage(records, layout)
+        prices = [layout.prices.expecting(each[:, :2], each[:, 2]) for each in (*usage, usage.mean(axis=0))]
+        *layouts, layout = (
+            own.replacing(prices=p) for own, p in zip([*layouts, layout], prices, strict=True)
+        )
+    return [PastQuery(*parts) for parts in zip(matrices, layouts, records, strict=True)], layout
+
+
+def _usage(records: Sequence[Query], layout: Layout) -> Floats:
+    """For each query and column: a row's mean input and output tokens, and a request's mean units."""
+    usage = np.full((len(records), layout.width, 3), np.nan)
+    for record, own in zip(records, usage, strict=True):
+        for column, name in enumerate(layout.names):
+            at = list(layout.group_of[column])
+            if record.tokens and name in record.tokens:
+                own[at, :2] = record.tokens[name].mean(axis=0)
+            if record.units and name in record.units:
+                own[at, 2] = record.units[name]
+    counts = np.count_nonzero(~np.isnan(usage), axis=0)
+    for column in np.flatnonzero(layout.prices.by_token & (counts[:, 0] == 0)).tolist():
+        logging.getLogger("async_topk").warning(
+            "history has no token counts for attribute %r, so %g tokens a candidate are assumed",
+            layout.names[column],
+            ASSUMED_TOKENS[0],
+        )
+    typical = np.where(counts, np.nansum(usage, axis=0) / np.maximum(counts, 1), (*ASSUMED_TOKENS, 1.0))
+    return np.where(np.isnan(usage), typical, usage)
 
 
 def checked_matrices(history: Iterable[ArrayLike], layout: Layout) -> list[Floats]:
@@ -21,6 +71,8 @@ def checked_matrices(history: Iterable[ArrayLike], layout: Layout) -> list[Float
     names = getattr(history, "names", layout.names)
     if tuple(names) != layout.names:
         raise ArgumentError(f"history was read for attributes {list(names)}, not {list(layout.names)}")
+    if isinstance(history, History) and np.isnan(layout.missing).any():
+        history = history._with_gaps()
     matrices = [_checked_matrix(matrix, number, layout) for number, matrix in enumerate(history)]
     matrices = [matrix for matrix in matrices if len(matrix)]
     if not matrices:

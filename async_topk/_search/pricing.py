@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from async_topk._types import Floats, Ints
+from async_topk._types import Bools, Floats, Ints
 
 # Sums of prices such as 0.1 round, and a budget of exactly the price must still cover it.
 _TOLERANCE = 1e-12
+# Input and output tokens that plans assume for a candidate when nothing says how long it is.
+ASSUMED_TOKENS = (200.0, 1.0)
 _PLENTY = np.iinfo(np.int32).max
 
 
@@ -23,14 +26,20 @@ def spendable(budget: float, left: float | None = None) -> float:
 class Prices:
     """Every array has one entry per column. Asking for a column buys all the columns of its group.
 
-    per_value: the column's own price. per_row: that of its whole group.
+    counted: the groups that make up the full cost.
+    per_value: the column's own flat price. per_token: its own prices for an input and an output token.
+    per_row, per_request: what plans count on for the whole group. With tokens or units, these are means.
+    per_unit: the group's price for a request, or for each unit where a reply reports them.
     """
 
     groups: Sequence[tuple[int, ...]]
+    counted: Sequence[tuple[int, ...]]
     per_value: Floats
     per_row: Floats
     per_request: Floats
     batch_sizes: Ints
+    per_token: Floats
+    per_unit: Floats
 
     def requests(self, column: int, rows: int) -> int:
         """The fewest requests that hold `rows` rows."""
@@ -41,9 +50,29 @@ class Prices:
         per_row, per_request, size = self._plain[column]
         return rows * per_row + (-(-rows // size) if requests is None else requests) * per_request
 
-    def own_cost(self, column: int, rows: int, requests: int) -> float:
-        """One column's line in a bill."""
-        return rows * float(self.per_value[column]) + requests * self._plain[column][1]
+    def charge(self, column: int, rows: int, units: float, tokens: float, output_tokens: float) -> float:
+        """What a service charges for this usage of a column's group."""
+        per_row, per_unit, per_token, per_output_token = self._tariffs[column]
+        return rows * per_row + units * per_unit + tokens * per_token + output_tokens * per_output_token
+
+    def own_charge(self, column: int, rows: int, units: float, tokens: float, output_tokens: float) -> float:
+        """One column's part of `charge`."""
+        by_token = float(self.per_token[column] @ (tokens, output_tokens)) if tokens or output_tokens else 0.0
+        return rows * float(self.per_value[column]) + units * self._tariffs[column][1] + by_token
+
+    def expecting(self, tokens: Floats, units: Floats | float = 1.0, unpaid: Floats | float = 0.0) -> Self:
+        """The prices to plan with, for a mean of `tokens` (in and out) a row and `units` a request.
+
+        `unpaid` is the share of each column's rows that come free.
+        """
+        per_row = np.array([self.charge(column, 1, 0, *pair) for column, pair in enumerate(tokens.tolist())])
+        per_request = self.per_unit * units * np.less(unpaid, 1)
+        return replace(self, per_row=per_row * (1 - unpaid), per_request=per_request)
+
+    @property
+    def by_token(self) -> Bools:
+        """The columns whose group has a price for tokens."""
+        return np.array([any(tariff[2:]) for tariff in self._tariffs])
 
     def costs(self, columns: Sequence[int] | Ints, rows: Ints | int) -> Floats:
         """`cost` for several columns at once. The last axis of `rows` runs over `columns`."""
@@ -52,7 +81,7 @@ class Prices:
         return costs
 
     def full_cost(self, rows: int) -> float:
-        return math.fsum(self.cost(group[0], rows) for group in self.groups)
+        return math.fsum(self.cost(group[0], rows) for group in self.counted)
 
     def amortized(self, rows: int = _PLENTY) -> Floats:
         """The price of one row with its share of a request, when `rows` are read together."""
@@ -82,3 +111,12 @@ class Prices:
         return list(
             zip(self.per_row.tolist(), self.per_request.tolist(), self.batch_sizes.tolist(), strict=True)
         )
+
+    @cached_property
+    def _tariffs(self) -> list[tuple[float, float, float, float]]:
+        tariffs: dict[int, tuple[float, float, float, float]] = {}
+        for group in self.groups:
+            per_token, per_output_token = self.per_token[list(group)].sum(axis=0).tolist()
+            per_row, per_unit = math.fsum(self.per_value[list(group)]), float(self.per_unit[group[0]])
+            tariffs |= dict.fromkeys(group, (per_row, per_unit, per_token, per_output_token))
+        return [tariffs[column] for column in range(len(tariffs))]

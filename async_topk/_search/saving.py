@@ -12,11 +12,11 @@ from async_topk._errors import ArgumentError
 from async_topk._files.text import FilePath
 
 FORMAT = "async-topk strategy"
-VERSION = 1
+VERSION = 2
 
 
-def write_strategy(kind: str, body: dict[str, Any], path: FilePath) -> None:
-    saved = {"format": FORMAT, "version": VERSION, "kind": kind, "checksum": checksum(kind, body)}
+def write_strategy(kind: str, version: int, body: dict[str, Any], path: FilePath) -> None:
+    saved = {"format": FORMAT, "version": version, "kind": kind, "checksum": checksum(kind, body)}
     text = json.dumps(saved | {"strategy": body}, allow_nan=False) + "\n"
     try:
         _write_atomically(Path(os.path.realpath(os.path.expanduser(checked_path(path)))), text)

@@ -3,30 +3,65 @@
 The paper's algorithms are the exception, since they are linear by definition.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
+from async_topk._errors import ArgumentError
 from async_topk._types import Bools, Floats
 
 
-class WeightedSum:
-    """`needed` marks the columns that the score depends on. `linear_part` is each one's known effect."""
+class Scorer(ABC):
+    """Gives each row of a matrix its score.
+
+    needed: the columns that the score depends on.
+    linear_part: each column's known effect on the score, which for a model is none.
+    slow: whether a call may take long, so that it must not be made on the event loop.
+    """
+
+    needed: Bools
+    linear_part: Floats
+    linear = False
+    slow = True
+
+    @abstractmethod
+    def __call__(self, values: Floats) -> Floats: ...
+
+    @property
+    def weights(self) -> Floats:
+        raise ArgumentError(
+            "MPro, UB and PR need a score that is a weighted sum; with score=, use Adaptive or Cascade, "
+            "or no strategy for an exact answer"
+        )
+
+    def partial(self, values: Floats, columns: Sequence[int]) -> Floats:
+        """What these columns of `values` are known to add to each row's score."""
+        terms = (values[:, column] * effect for column in columns if (effect := self.linear_part[column]))
+        return sum(terms, np.zeros(len(values)))
+
+    def best_possible(self, row: Floats, unknown: Bools, low: Floats, high: Floats) -> float:
+        """The highest score of a row whose `unknown` values lie between `low` and `high`."""
+        return np.inf
+
+
+class WeightedSum(Scorer):
+    linear = True
+    slow = False
 
     def __init__(self, weights: Floats) -> None:
-        self.weights = self.linear_part = weights
-        self.needed: Bools = weights != 0
+        self.linear_part = weights
+        self.needed = weights != 0
 
     def __call__(self, values: Floats) -> Floats:
         # Equal rows must tie and a row of bounds must never score under its true row, so every row is
         # summed in the same order. A matrix product does not promise that.
-        totals: Floats = np.multiply(values, self.weights, order="C").sum(axis=-1)
+        totals: Floats = np.multiply(values, self.linear_part, order="C").sum(axis=-1)
         return totals
 
-    def partial(self, values: Floats, columns: Sequence[int]) -> Floats:
-        """What these columns of `values` add to each row's score."""
-        return sum((values[:, column] * self.weights[column] for column in columns), np.zeros(len(values)))
+    @property
+    def weights(self) -> Floats:
+        return self.linear_part
 
     def best_possible(self, row: Floats, unknown: Bools, low: Floats, high: Floats) -> float:
-        """The highest score of a row whose `unknown` values lie between `low` and `high`."""
         return float(self(np.where(unknown & self.needed, np.where(self.weights > 0, high, low), row)))

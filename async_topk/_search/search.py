@@ -4,6 +4,11 @@ A driver (the live scheduler or a replay) calls `next_batch` until it gives None
 anything changes. Each cell it was given comes back once, through `tell`, `fail` or `withdraw`, in any
 order and any split. The query ends when `done` is true. If nothing is in flight and `next_batch`
 gives None before that, the budget has run out.
+
+`tell`, `fail`, `withdraw` and `still_wanted` take time in proportion to their rows. Anything that takes a
+pass over all rows, or calls the scorer, is `work`: a driver that must not be held up does it in a thread
+whenever `work_due` says so, and leaves the search alone meanwhile. `done` and `next_batch` do whatever
+work is still due themselves. The constructor, `estimates`, `winners` and `proven` may always take long.
 """
 
 import math
@@ -72,6 +77,13 @@ class Search(ABC):
     def open_rows(self) -> int:
         """How many rows may still be probed."""
         return 0 if self.done else self.rows - len(self.finished_rows())
+
+    @property
+    def work_due(self) -> bool:
+        return False
+
+    def work(self) -> None:  # noqa: B027
+        """Does all the work that is due. `budget_left` is current."""
 
     @property
     def money(self) -> float:

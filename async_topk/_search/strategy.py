@@ -7,13 +7,13 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.saving import write_strategy
 from async_topk._search.search import Search
+from async_topk._search.signature import Signature
 
 
 class Strategy(ABC):
@@ -24,7 +24,7 @@ class Strategy(ABC):
         kind = type(self)
         if not kind.__module__.startswith("async_topk."):
             raise ArgumentError(f"cannot save a {kind.__name__}, only the strategies of async-topk itself")
-        write_strategy(kind.__name__, self._to_json(), path)
+        write_strategy(kind.__name__, self._format_version(), self._to_json(), path)
 
     @abstractmethod
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
@@ -39,8 +39,18 @@ class Strategy(ABC):
         """The inverse of `_to_json`. Wrong shapes raise KeyError, TypeError or ValueError."""
         return cls(**{name: saved[name] for name in inspect.signature(cls).parameters})
 
-    def _check(self, layout: Layout) -> None:  # noqa: B027
-        """Raises ArgumentError if the strategy cannot serve these attributes."""
+    def _format_version(self) -> int:
+        """The oldest format that can hold this strategy, so that older releases open what they can."""
+        fitted = self._fitted_for()
+        return fitted.format_version if fitted else 1
+
+    def _fitted_for(self) -> Signature | None:
+        return None
+
+    def _check(self, layout: Layout) -> None:
+        """Raises ArgumentError if the strategy cannot serve these attributes, or this query's weights."""
+        if fitted := self._fitted_for():
+            fitted.check(layout)
 
     def _caveats(self, layout: Layout, rows: int, k: int) -> list[str]:
         """A sentence for each way in which such a query lies outside what was calibrated."""
@@ -71,48 +81,6 @@ def made_by_fit(kind: _Kind) -> _Kind:
 
     type.__setattr__(kind, "__init__", construct)
     return kind
-
-
-@dataclass(frozen=True)
-class Signature:
-    """The score that a strategy was fitted for. Prices may change without making it wrong."""
-
-    names: tuple[str, ...]
-    weights: tuple[float, ...]
-    missing: tuple[float, ...]
-
-    @classmethod
-    def of(cls, layout: Layout) -> Self:
-        return cls(layout.names, tuple(layout.scorer.weights.tolist()), tuple(layout.missing.tolist()))
-
-    def check(self, layout: Layout) -> None:
-        given = Signature.of(layout)
-        if given.names != self.names:
-            how = "in another order" if sorted(given.names) == sorted(self.names) else "other attributes"
-            raise ArgumentError(
-                f"the strategy was fitted for attributes {list(self.names)}, "
-                f"but was given {list(given.names)} ({how}); fit it again"
-            )
-        pairs = (("weight", self.weights, given.weights), ("missing value", self.missing, given.missing))
-        for what, fitted, current in pairs:
-            for name, old, new in zip(self.names, fitted, current, strict=True):
-                if old != new:
-                    raise ArgumentError(
-                        f"the strategy was fitted with {what} {old!r} for attribute {name!r}, "
-                        f"which now has {new!r}; fit it again"
-                    )
-
-    def to_json(self) -> dict[str, Any]:
-        return {"names": list(self.names), "weights": list(self.weights), "missing": list(self.missing)}
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Self:
-        terms = list(zip(saved["names"], saved["weights"], saved["missing"], strict=True))
-        return cls(
-            tuple(str(name) for name, _, _ in terms),
-            tuple(float(weight) for _, weight, _ in terms),
-            tuple(float(missing) for _, _, missing in terms),
-        )
 
 
 def checked_strategy(strategy: object, layout: Layout) -> Strategy:

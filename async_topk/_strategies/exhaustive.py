@@ -19,7 +19,7 @@ class Exhaustive(Strategy):
     """Reads every cell, those of zero weight too, so its queries can be recorded as history."""
 
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        if layout.prices.full_cost(rows) > spendable(budget):
+        if math.fsum(layout.prices.cost(group[0], rows) for group in layout.in_full) > spendable(budget):
             return BudgetSearch(layout, rows, k, budget)
         return ExhaustiveSearch(layout, rows, k, budget)
 
@@ -27,8 +27,9 @@ class Exhaustive(Strategy):
 class ExhaustiveSearch(Search):
     def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
         super().__init__(layout, rows, k, budget)
-        self._unknown = rows * layout.width
-        self._next_row = {group[0]: 0 for group in layout.groups}
+        self._columns = {column for group in layout.in_full for column in group}
+        self._unknown = rows * len(self._columns)
+        self._next_row = {group[0]: 0 for group in layout.in_full}
 
     @classmethod
     def continuing(cls, earlier: Search) -> Self:
@@ -36,7 +37,7 @@ class ExhaustiveSearch(Search):
         search = cls(earlier.layout, earlier.rows, earlier.k)
         search.values[:], search.state[:] = earlier.values, earlier.state
         search.pending = earlier.pending
-        search._unknown = int((search.state < FAILED).sum())
+        search._unknown = int(np.count_nonzero(search.state[:, list(search._columns)] < FAILED))
         return search
 
     @property
@@ -54,8 +55,8 @@ class ExhaustiveSearch(Search):
         return None
 
     def _absorb(self, column: int, rows: Ints) -> None:
-        self._unknown -= len(rows)
+        self._unknown -= len(rows) * (column in self._columns)
 
     def _take_back(self, column: int, rows: Ints) -> None:
-        first = self.layout.group_of[column][0]
-        self._next_row[first] = min(self._next_row[first], int(rows.min()))
+        if (first := self.layout.group_of[column][0]) in self._next_row:
+            self._next_row[first] = min(self._next_row[first], int(rows.min()))

@@ -61,7 +61,7 @@ def _sealed(kind, body):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2, "strategy": None}, "version 2, from a newer release"),
+        ({"version": 3, "strategy": None}, "version 3, from a newer release"),
         ({"version": True}, "its version is True"),
         ({"format": "other"}, "not a saved strategy"),
         ({"kind": "Exhaustive"}, "checksum"),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from async_topk._search.strategy import Signature
+from async_topk._search.signature import Signature
 from async_topk._strategies.adaptive.plan import Plan
 from async_topk._strategies.adaptive.predictor import Predictor
 from async_topk._strategies.adaptive.schedule import Schedule

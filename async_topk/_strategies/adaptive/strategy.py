@@ -13,7 +13,8 @@ from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import checked_matrices, contested
 from async_topk._search.search import Search
-from async_topk._search.strategy import Signature, Strategy, made_by_fit
+from async_topk._search.signature import Signature
+from async_topk._search.strategy import Strategy, made_by_fit
 from async_topk._strategies.adaptive.calibration import (
     Calibration,
     bounded_sample,

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from async_topk._search.layout import Layout
-from async_topk._search.strategy import Signature
+from async_topk._search.signature import Signature
 from async_topk._strategies.cascade.search import Split
 from async_topk._types import Floats, Ints
 

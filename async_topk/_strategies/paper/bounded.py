@@ -14,7 +14,8 @@ from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import checked_matrices
 from async_topk._search.search import Search
-from async_topk._search.strategy import Signature, Strategy
+from async_topk._search.signature import Signature
+from async_topk._search.strategy import Strategy
 from async_topk._strategies.paper.fallback import start_search
 from async_topk._strategies.paper.schedules import checked_schedule, stages_of
 from async_topk._strategies.paper.search import Order, Plan

@@ -15,7 +15,8 @@ from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import checked_matrices, contested
 from async_topk._search.search import Search
-from async_topk._search.strategy import Signature, Strategy, made_by_fit
+from async_topk._search.signature import Signature
+from async_topk._search.strategy import Strategy, made_by_fit
 from async_topk._strategies.paper.alpha import ENDLESS_REACH, KnownQuery, choose_reach
 from async_topk._strategies.paper.estimators import Lines, fit_lines, prefix_scores
 from async_topk._strategies.paper.fallback import start_search

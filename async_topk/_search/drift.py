@@ -1,0 +1,87 @@
+"""Notices a query whose values lie far outside the history: a changed scale, or an attribute gone missing.
+
+A search reads later attributes only for its best rows. So history is summed up twice, over all the rows of
+each query and over its best ones, and what a query read may look like either, or anything between.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from async_topk._search.layout import Layout
+from async_topk._search.search import MISSING, READ, Search, best_rows
+from async_topk._types import Bools, Floats
+
+_MOST_QUERIES = 200
+_MOST_ROWS = 1024
+_FEWEST_VALUES = 10
+# How far beyond all that history showed a query must lie: in spreads, as a ratio, and as a share.
+_SHIFT, _STRETCH, _MORE_MISSING = 3.0, 8.0, 0.5
+_PHRASES = (
+    "lie far below",
+    "lie far above",
+    "vary far less than",
+    "vary far more than",
+    "are missing unlike",
+)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """For each column: the bounds on a query's mean, the bounds on its spread, and the most missing."""
+
+    limits: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def of(cls, matrices: Sequence[Floats], layout: Layout, k: int) -> Self:
+        samples = []
+        for matrix in matrices[:: len(matrices) // _MOST_QUERIES + 1]:
+            best = matrix[best_rows(layout.scores(matrix), max(k, _FEWEST_VALUES))]
+            for rows in (matrix[:: len(matrix) // _MOST_ROWS + 1], best):
+                # History does not tell a missing value from one that equals it.
+                lacking = np.isnan(rows) | (rows == layout.missing)
+                samples.append([*_moments(rows, ~np.isnan(rows)), lacking.mean(axis=0)])
+        means, spreads, missing = np.moveaxis(np.array(samples), 1, 0)
+        reach = _SHIFT * spreads.max(axis=0) + np.ptp(means, axis=0) + 1e-9 * np.abs(means).max(axis=0)
+        limits = [means.min(axis=0) - reach, means.max(axis=0) + reach, spreads.min(axis=0) / _STRETCH]
+        limits += [np.maximum(spreads.max(axis=0) * _STRETCH, reach), missing.max(axis=0) + _MORE_MISSING]
+        return cls(tuple(map(tuple, np.nan_to_num(limits).tolist())))
+
+    def caveats(self, search: Search) -> list[str]:
+        values, state = search.values, search.state
+        if search.rows > _MOST_ROWS:
+            finished = search.finished_rows()
+            evenly = np.arange(0, search.rows, search.rows // _MOST_ROWS + 1)
+            rows = np.union1d(evenly, finished[:: len(finished) // _MOST_ROWS + 1])
+            values, state = values[rows], state[rows]
+        read = state >= READ
+        counts = np.count_nonzero(read, axis=0)
+        known = read & ~np.isnan(values)
+        means, spreads = _moments(values, known)
+        missing = np.count_nonzero(state == MISSING, axis=0) / np.maximum(counts, 1)
+        lowest, highest, narrowest, widest, most_missing = np.array(self.limits)
+        some, enough = known.any(axis=0), np.count_nonzero(known, axis=0) >= _FEWEST_VALUES
+        signs = [some & (means < lowest), some & (means > highest), enough & (spreads < narrowest)]
+        signs += [spreads > widest, (counts >= min(search.k + 1, _FEWEST_VALUES)) & (missing > most_missing)]
+        # An attribute that has gone missing shows every other sign too.
+        found = {column: _PHRASES[sign] for sign, column in np.argwhere(signs).tolist()}
+        return [
+            f"the values of attribute {search.layout.names[column]!r} {phrase} those in the history"
+            for column, phrase in list(found.items())[:3]
+        ]
+
+    def to_json(self) -> list[list[float]]:
+        return [*map(list, self.limits)]
+
+    @classmethod
+    def from_json(cls, saved: Any, width: int) -> Self:
+        return cls(tuple(map(tuple, np.array(saved, np.float64).reshape(len(_PHRASES), width).tolist())))
+
+
+def _moments(values: Floats, known: Bools) -> tuple[Floats, Floats]:
+    counts = np.maximum(np.count_nonzero(known, axis=0), 1)
+    means = np.where(known, values, 0).sum(axis=0) / counts
+    gaps = np.where(known, values - means, 0)
+    return means, np.sqrt(np.einsum("ij,ij->j", gaps, gaps) / counts)

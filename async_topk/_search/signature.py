@@ -1,0 +1,100 @@
+"""What a strategy was fitted for: the score, and the values that history held."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from async_topk._errors import ArgumentError
+from async_topk._search.drift import Profile
+from async_topk._search.layout import Layout
+from async_topk._types import Floats
+
+_WITNESSES = 64
+
+
+@dataclass(frozen=True)
+class Signature:
+    """Prices may change without making a strategy wrong, so they are no part of it.
+
+    missing: None where a missing value stays NaN.
+    witnesses: for a model, rows of values, each followed by the model's score. They tell one model from
+        another without holding any code.
+    """
+
+    names: tuple[str, ...]
+    weights: tuple[float, ...]
+    missing: tuple[float | None, ...]
+    witnesses: tuple[tuple[float | None, ...], ...] = ()
+    profile: Profile | None = None
+
+    @classmethod
+    def of(cls, layout: Layout, matrices: Sequence[Floats] = (), k: int = 10) -> Self:
+        """Without `matrices`, it can serve only a weighted sum, and does not notice drift."""
+        witnesses = () if layout.scorer.linear else _witnesses(layout, matrices)
+        profile = Profile.of(matrices, layout, k) if len(matrices) else None
+        weights = tuple(layout.scorer.linear_part.tolist())
+        return cls(layout.names, weights, _plain(layout.missing), witnesses, profile)
+
+    @property
+    def format_version(self) -> int:
+        return 2 if self.witnesses or self.profile else 1
+
+    def check(self, layout: Layout, *, any_weights: bool = False) -> None:
+        if layout.names != self.names:
+            how = "in another order" if sorted(layout.names) == sorted(self.names) else "other attributes"
+            raise ArgumentError(
+                f"the strategy was fitted for attributes {list(self.names)}, "
+                f"but was given {list(layout.names)} ({how}); fit it again"
+            )
+        if layout.scorer.linear == bool(self.witnesses):
+            kind = "a model, so give the same score=" if self.witnesses else "a weighted sum, not for score="
+            raise ArgumentError(f"the strategy was fitted for {kind}, or fit it again")
+        weights = self.weights if any_weights else layout.scorer.linear_part.tolist()
+        pairs = (("weight", self.weights, weights), ("missing value", self.missing, _plain(layout.missing)))
+        for what, fitted, current in pairs:
+            for name, old, new in zip(self.names, fitted, current, strict=True):
+                if old != new:
+                    raise ArgumentError(
+                        f"the strategy was fitted with {what} {old!r} for attribute {name!r}, "
+                        f"which now has {new!r}; fit it again"
+                    )
+        if self.witnesses:
+            rows = np.array(self.witnesses, np.float64)
+            # Another machine or release of the model's library may round differently.
+            tolerance = 1e-5 * float(np.ptp(rows[:, -1]))
+            if not np.allclose(layout.scores(rows[:, :-1]), rows[:, -1], rtol=1e-6, atol=tolerance):
+                raise ArgumentError("the strategy was fitted for another model; fit it again")
+
+    def to_json(self) -> dict[str, Any]:
+        saved = {"names": list(self.names), "weights": list(self.weights), "missing": list(self.missing)}
+        later = {
+            "witnesses": [*map(list, self.witnesses)],
+            "profile": self.profile and self.profile.to_json(),
+        }
+        return saved | {key: value for key, value in later.items() if value}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        terms = list(zip(saved["names"], saved["weights"], saved["missing"], strict=True))
+        witnesses = np.array(saved.get("witnesses", ()), np.float64).reshape(-1, len(terms) + 1)
+        return cls(
+            tuple(str(name) for name, _, _ in terms),
+            tuple(float(weight) for _, weight, _ in terms),
+            _plain(np.array([missing for _, _, missing in terms], np.float64)),
+            tuple(map(_plain, witnesses)),
+            Profile.from_json(saved["profile"], len(terms)) if "profile" in saved else None,
+        )
+
+
+def _plain(values: Floats) -> tuple[float | None, ...]:
+    return tuple(None if value != value else value for value in values.tolist())
+
+
+def _witnesses(layout: Layout, matrices: Sequence[Floats]) -> tuple[tuple[float | None, ...], ...]:
+    """Rows from all over the range of scores, since two models may differ only in a part of it."""
+    rows = np.concatenate([matrix[:: len(matrix) // 256 + 1] for matrix in matrices[:16]])
+    scores = layout.scores(rows)
+    chosen = np.argsort(scores)[np.unique(np.linspace(0, len(rows) - 1, _WITNESSES).astype(np.intp))]
+    return tuple(map(_plain, np.column_stack([rows, scores])[chosen]))
