@@ -64,6 +64,10 @@ class Strategy(ABC):
         """This strategy at settings of its cost-recall knob, for drawing its curve."""
         return [self]
 
+    def _round_trip_sweep(self) -> Sequence[Strategy]:
+        """The same fit at other numbers of round trips, for drawing cost against them."""
+        return []
+
 
 _Kind = TypeVar("_Kind", bound=type[Strategy])
 
