@@ -141,20 +141,20 @@ def cross_validate(
 
 def try_plan(plan: Plan, matrices: Sequence[Floats], layout: Layout, k: int, knobs: Sequence[int]) -> Trials:
     """What the search's main cohort finds and pays at each of `knobs`, thriftiest first."""
-    routes = [plan.cuts(knob) for knob in knobs]
+    settings = [plan.cuts(knob) for knob in knobs]
     columns, depths = plan.schedule
     pays = [layout.group_of[column][0] == column for column in columns]
-    recalls, costs = np.ones((2, len(matrices), len(routes)))
+    recalls, costs = np.ones((2, len(matrices), len(settings)))
     for query, matrix in enumerate(matrices):
         scores = layout.scores(matrix)
         wins = scores >= np.sort(scores)[-min(k, len(scores))]
-        predictions = {checkpoint: plan.predictor.predict(checkpoint, matrix) for checkpoint in routes[0]}
-        readers = np.full((len(routes), len(columns)), len(matrix))
+        predictions = {checkpoint: plan.predictor.predict(checkpoint, matrix) for checkpoint in settings[0]}
+        readers = np.full((len(settings), len(columns)), len(matrix))
         everyone = np.arange(len(matrix))
         # Knobs that have kept equally many rows at every cut so far have kept the same rows.
         known: dict[tuple[int, ...], Floats] = {}
         counts: tuple[int, ...]
-        for knob, cuts in enumerate(routes if len(matrix) > k else []):
+        for knob, cuts in enumerate(settings if len(matrix) > k else []):
             rows, counts = everyone, ()
             for checkpoint, (margin, fill) in cuts.items():
                 if (z_score := known.get(counts)) is None:

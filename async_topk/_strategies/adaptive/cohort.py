@@ -15,7 +15,7 @@ ROWS_AT_ONCE = 1 << 15
 class Cohort:
     """`rows`, in order, compete for k places at checkpoint `stop` once they have read `columns`.
 
-    `queue` holds them in the order to ask, with any rows that ride along in spare room of their requests.
+    `queue` holds them in the order to ask, with any padding that fills their last request.
     `touched` holds the columns of which any cell has been asked for.
     """
 

@@ -1,9 +1,4 @@
-"""At which checkpoints to cut, and how closely.
-
-Margins come from backward induction over a row's z_score: a row under the threshold goes on while its
-chance of ending above it is worth the price of finding out. Rows above the threshold ride free, since k rows
-are completed whichever they are.
-"""
+"""At which checkpoints to cut, and how closely: a transition matrix of z-scores, and backward induction."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -15,7 +10,7 @@ import numpy as np
 
 from async_topk._types import Floats, Ints
 
-# Standings are tabled densely near the threshold and ever more thinly away from it.
+# Z-scores are tabled densely near the threshold and ever more thinly away from it.
 _PITCH = 0.07
 BELOW = 72
 GRID: Floats = np.sinh((np.arange(-BELOW, 40) + 0.5) * _PITCH)
@@ -23,9 +18,12 @@ GRID: Floats = np.sinh((np.arange(-BELOW, 40) + 0.5) * _PITCH)
 # Rows far under the threshold move differently from those near it, so each band learns from its own rows.
 _BANDS = (-12.0, -4.0, -2.0, 1.0)
 _FEWEST_IN_BAND = 1000
+# A band with too few rows takes those nearest its middle, counted from no lower than this.
+_SPARSE_BELOW = -8
 # Large upward steps decide where to cut, so they are sampled most finely.
 _EDGES: Floats = np.concatenate([np.linspace(0, 0.9, 64), 1 - np.geomspace(0.09, 1e-4, 40), [1]])
-_ECHOES = np.arange(1, 9)
+# History never holds the largest step there is, so each step of this tail is longer and rarer than the last.
+_TAIL_LENGTHS, _TAIL_CHANCES = 1.3 ** np.arange(1, 9), 0.3 ** np.arange(1, 9)
 # Smoothing helps a history of a few queries and blurs a long one, so it fades with this many winners.
 _FEW_WINNERS = 60
 _MOST_SPLICED = 16_000
@@ -44,7 +42,7 @@ def band_rows(z_scores: Floats) -> list[Ints]:
     for low, high in pairwise(_BANDS):
         rows = np.flatnonzero((z_scores > low - 0.5) & (z_scores < high + 0.5))
         if len(rows) < _FEWEST_IN_BAND:
-            rows = np.argsort(np.abs(z_scores - (max(low, -8) + high) / 2))[:_FEWEST_IN_BAND]
+            rows = np.argsort(np.abs(z_scores - (max(low, _SPARSE_BELOW) + high) / 2))[:_FEWEST_IN_BAND]
         bands.append(rows[:: max(1, len(rows) // (8 * _FEWEST_IN_BAND))])
     return bands
 
@@ -63,7 +61,7 @@ def _steps(path: Sequence[Snapshot], scarcity: float, rows: Ints) -> tuple[Float
     legs = np.diff([point.z_scores[rows] * point.spreads[rows] / units for point in path], axis=0)
     # A step that all rows share is the threshold moving, which in a few queries is mostly their luck.
     legs -= scarcity * legs.mean(axis=1, keepdims=True)
-    # Few rows show few of the long climbs that matter, so more paths are spliced from their legs.
+    # Few rows show few of the long upward steps that matter, so more paths are spliced from their legs.
     count = int(scarcity * _MOST_SPLICED) if len(legs) > 1 else 0
     donors = np.random.default_rng(0).integers(len(rows), size=(len(legs), count))
     spliced = np.take_along_axis(legs, donors, axis=1)
@@ -73,16 +71,15 @@ def _steps(path: Sequence[Snapshot], scarcity: float, rows: Ints) -> tuple[Float
 def _chances(path: Sequence[Snapshot], scarcity: float, rows: Ints, origins: Floats) -> Floats:
     steps, narrowing = _steps(path, scarcity, rows)
     sample = np.argsort(steps)[((_EDGES[1:] + _EDGES[:-1]) / 2 * len(steps)).astype(np.intp)]
-    chances = np.append(np.diff(_EDGES), 0.3**_ECHOES / len(steps))
+    chances = np.append(np.diff(_EDGES), _TAIL_CHANCES / len(steps))
     steps, narrowing = steps[sample], narrowing[sample]
-    # History never holds the largest step there is, so that one gets ever larger and rarer echoes.
-    echoes = steps[-1] + (steps[-1] - steps[len(steps) // 3]) * (1.3**_ECHOES - 1)
-    ends = (origins[:, None] + np.append(steps, echoes)) / np.append(narrowing, [narrowing[-1]] * len(echoes))
+    tail = steps[-1] + (steps[-1] - steps[len(steps) // 3]) * (_TAIL_LENGTHS - 1)
+    ends = (origins[:, None] + np.append(steps, tail)) / np.append(narrowing, [narrowing[-1]] * len(tail))
     return _histograms(ends, chances / chances.sum())
 
 
 def _histograms(z_scores: Floats, weights: Floats) -> Floats:
-    """For each row of `z_scores`, the weight at each tabled z_score."""
+    """For each row of `z_scores`, the weight at each point of the grid."""
     size = len(z_scores) * len(GRID)
     places = np.clip(np.arcsinh(z_scores) / _PITCH + BELOW - 0.5, 0, len(GRID) - 1.000001)
     lower = places.astype(np.intp)
@@ -98,11 +95,11 @@ LOSSES: Floats = np.concatenate(
     [np.linspace(0.6, 0.2, 6)[:-1], np.geomspace(0.2, 0.005, 40)[:-1], np.geomspace(0.005, 1e-5, 10)]
 )
 
-# What reading one row in full may be worth, in winners.
-_PRICES: Floats = np.geomspace(30, 1e-5, 48)
+# The Lagrange multipliers: what reading one row in full may be worth, in winners.
+_MULTIPLIERS: Floats = np.geomspace(30, 1e-5, 48)
 # A round trip is dropped when that adds less than this share to the cost.
 _ROUND_PRICE = 0.005
-# At this many winners in history, their own fates count as much as the table of chances.
+# At this many winners in history, their own outcomes count as much as the transition matrix.
 _HALF_TRUSTED_WINNERS = 250
 _SAMPLED_LOSERS = 4000
 
@@ -124,122 +121,126 @@ def learn_margins(
     table = np.full((len(LOSSES), len(checkpoints)), np.inf)
     most_cuts = len(checkpoints) if max_rounds is None else min(len(checkpoints), max_rounds - 1)
     if most_cuts:
-        route_costs = _RouteCosts(checkpoints, gaps, winners)
-        route = _best_route(route_costs, max(1 - recall, 1e-3), most_cuts, favoured)
-        margins, cares, _ = route_costs.curve(route)
-        for checkpoint, own in zip(route, margins, strict=True):
-            table[:, checkpoint] = np.interp(-np.log(LOSSES), cares, own)
+        induction = _Induction(checkpoints, gaps, winners)
+        points = _best_points(induction, max(1 - recall, 1e-3), most_cuts, favoured)
+        margins, strictness, _ = induction.curve(points)
+        for checkpoint, own in zip(points, margins, strict=True):
+            table[:, checkpoint] = np.interp(-np.log(LOSSES), strictness, own)
     return table
 
 
 class _Curve(NamedTuple):
-    """At each price: the margin of each cut, minus the log of the loss, and the cost."""
+    """At each multiplier: the margin of each cut, minus the log of the loss, and the cost."""
 
     margins: list[Floats]
-    cares: Floats
+    strictness: Floats
     costs: Floats
 
 
-class _RouteCosts:
-    """Judges routes on the training rows. A route is the checkpoints at which it cuts, in order."""
+class _Induction:
+    """Judges choices of cut points, which are checkpoints in order, on the training rows."""
 
     def __init__(self, checkpoints: Sequence[Snapshot], gaps: Floats, winners: int) -> None:
         self.end = len(checkpoints)
         tiny = 1e-3 * float(checkpoints[-1].spreads.min())
-        points = [*checkpoints, Snapshot(gaps / tiny, np.full(len(gaps), tiny), 1.0)]
+        snapshots = [*checkpoints, Snapshot(gaps / tiny, np.full(len(gaps), tiny), 1.0)]
         bands = [band_rows(point.z_scores) for point in checkpoints]
         self._transitions = cache(
-            lambda start, stop: transition_matrix(points[start : stop + 1], bands[start], winners)
+            lambda start, stop: transition_matrix(snapshots[start : stop + 1], bands[start], winners)
         )
         self._induced, self.curve = cache(self._induce), cache(self._curve)
-        self._spent = [point.spent for point in points]
+        self._spent = [point.spent for point in snapshots]
 
-        contends = np.max([point.z_scores for point in points], axis=0) > -1
+        near = np.max([point.z_scores for point in snapshots], axis=0) > -1
         stride = max(1, len(gaps) // _SAMPLED_LOSERS)
-        sample = contends | (np.arange(len(gaps)) % stride == 0)
-        self._counts = np.where(contends, 1.0, stride)[sample]
+        sample = near | (np.arange(len(gaps)) % stride == 0)
+        self._counts = np.where(near, 1.0, stride)[sample]
         self._deficits = [-point.z_scores[sample] for point in checkpoints]
         # What dropping each row at each checkpoint loses, as a share of all winners.
         trust = self.trust = winners / (winners + _HALF_TRUSTED_WINNERS)
-        self._stakes = []
+        self._miss_losses = []
         for start, deficits in enumerate(self._deficits):
             chances = np.interp(-deficits, GRID, self._transitions(start, self.end)[:, BELOW:].sum(axis=1))
             chances = (chances + 1e-12) * self._counts
-            self._stakes.append((1 - trust) * chances / chances.sum() + trust * (gaps[sample] > 0) / winners)
+            self._miss_losses.append(
+                (1 - trust) * chances / chances.sum() + trust * (gaps[sample] > 0) / winners
+            )
 
-    def _curve(self, route: tuple[int, ...], skipped: int | None = None) -> _Curve:
+    def _curve(self, points: tuple[int, ...], skipped: int | None = None) -> _Curve:
         """`skipped` leaves one cut out without fitting the margins of the others to that."""
-        margins = [own for cut, own in zip(route, self._induced(route)[1], strict=True) if cut != skipped]
-        route = tuple(cut for cut in route if cut != skipped)
-        bins = len(_PRICES) + 1
+        margins = [own for cut, own in zip(points, self._induced(points)[1], strict=True) if cut != skipped]
+        points = tuple(cut for cut in points if cut != skipped)
+        bins = len(_MULTIPLIERS) + 1
         losses, costs = np.zeros((2, bins))
-        costs[0] = self._counts.sum() * self._spent[route[0]]
-        # For each row, the first price at which it has passed every cut so far.
-        needs = np.zeros(len(self._counts), np.intp)
-        for (start, stop), own in zip(pairwise([*route, self.end]), margins, strict=True):
-            losses += np.bincount(needs, self._stakes[start], bins)
-            needs = np.maximum(needs, np.searchsorted(own, self._deficits[start], "right"))
-            losses -= np.bincount(needs, self._stakes[start], bins)
-            costs += np.bincount(needs, self._counts, bins) * (self._spent[stop] - self._spent[start])
+        costs[0] = self._counts.sum() * self._spent[points[0]]
+        # For each row, the first multiplier at which it has passed every cut so far.
+        passing = np.zeros(len(self._counts), np.intp)
+        for (start, stop), own in zip(pairwise([*points, self.end]), margins, strict=True):
+            losses += np.bincount(passing, self._miss_losses[start], bins)
+            passing = np.maximum(passing, np.searchsorted(own, self._deficits[start], "right"))
+            losses -= np.bincount(passing, self._miss_losses[start], bins)
+            costs += np.bincount(passing, self._counts, bins) * (self._spent[stop] - self._spent[start])
         losses = np.minimum.accumulate(np.maximum(np.cumsum(losses)[:-1], 0))
-        # The prices keep the curve strictly rising where nothing more is lost.
-        return _Curve(margins, -np.log(losses + 1e-3 * _PRICES), np.cumsum(costs)[:-1])
+        # The multipliers keep the curve strictly rising where nothing more is lost.
+        return _Curve(margins, -np.log(losses + 1e-3 * _MULTIPLIERS), np.cumsum(costs)[:-1])
 
-    def _induce(self, route: tuple[int, ...]) -> tuple[Floats, list[Floats]]:
-        """At each price: the worth of each z_score at the route's first cut, and every cut's margin."""
-        if not route:
-            return np.tile(GRID > 0, (len(_PRICES), 1)).astype(np.float64), []
-        start, stop = (*route, self.end)[:2]
-        worth, later_margins = self._induced(route[1:])
-        price = _PRICES[:, None] * (self._spent[stop] - self._spent[start])
-        worth = worth @ self._transitions(start, stop).T
-        gains = np.maximum.accumulate(worth[:, : BELOW + 1], axis=1) - price
-        worth[:, :BELOW] = np.maximum(worth[:, :BELOW] - price, 0)
+    def _induce(self, points: tuple[int, ...]) -> tuple[Floats, list[Floats]]:
+        """At each multiplier: the value of each z-score at the first cut, and every cut's margin."""
+        if not points:
+            return np.tile(GRID > 0, (len(_MULTIPLIERS), 1)).astype(np.float64), []
+        start, stop = (*points, self.end)[:2]
+        value, later_margins = self._induced(points[1:])
+        price = _MULTIPLIERS[:, None] * (self._spent[stop] - self._spent[start])
+        value = value @ self._transitions(start, stop).T
+        gains = np.maximum.accumulate(value[:, : BELOW + 1], axis=1) - price
+        value[:, :BELOW] = np.maximum(value[:, :BELOW] - price, 0)
         first = np.clip((gains <= 0).sum(axis=1), 1, BELOW)
         low, high = np.take_along_axis(gains, np.stack([first - 1, first], axis=1), axis=1).T
         between = np.clip(-low / np.maximum(high - low, 1e-30), 0, 1)
         margins = -GRID[first - 1] - between * (GRID[first] - GRID[first - 1])
-        return worth, [np.maximum.accumulate(np.maximum(margins, 0)), *later_margins]
+        return value, [np.maximum.accumulate(np.maximum(margins, 0)), *later_margins]
 
 
-def _best_route(
-    route_costs: _RouteCosts, loss: float, most_cuts: int, favoured: Collection[int]
+def _best_points(
+    induction: _Induction, loss: float, most_cuts: int, favoured: Collection[int]
 ) -> tuple[int, ...]:
     """Starts with every cut and gives up the least useful, one at a time."""
 
-    def cost(route: tuple[int, ...], skipped: int | None = None) -> float:
-        curve = route_costs.curve(route)
-        costs = curve.costs if skipped is None else route_costs.curve(route, skipped).costs
+    def cost(points: tuple[int, ...], skipped: int | None = None) -> float:
+        curve = induction.curve(points)
+        costs = curve.costs if skipped is None else induction.curve(points, skipped).costs
         # Calibration keeps a reserve, so the knob ends up somewhere between these two losses.
-        return float(np.interp(-np.log([loss, loss / 2]), curve.cares, costs).mean())
+        return float(np.interp(-np.log([loss, loss / 2]), curve.strictness, costs).mean())
 
     def without(gone: int) -> tuple[int, ...]:
-        return tuple(cut for cut in route if cut != gone)
+        return tuple(cut for cut in points if cut != gone)
 
-    route = tuple(range(route_costs.end))
+    points = tuple(range(induction.end))
     # What giving up each cut added to the cost when last tried. That seldom falls as others go, so only
     # the least is tried again.
-    harms = dict.fromkeys(route, -math.inf)
-    while len(route) > 1:
-        forced = len(route) > most_cuts
+    extra_costs = dict.fromkeys(points, -math.inf)
+    while len(points) > 1:
+        forced = len(points) > most_cuts
         gone = min(
-            (cut for cut in route if forced or cut not in favoured), key=harms.__getitem__, default=None
+            (cut for cut in points if forced or cut not in favoured),
+            key=extra_costs.__getitem__,
+            default=None,
         )
         if gone is None:
             break
-        harm = cost(without(gone)) / cost(route) - 1
+        extra_cost = cost(without(gone)) / cost(points) - 1
         if not forced:
             # With few winners that is mostly luck, so the recall that goes with the cost is not counted on.
-            harm = max(harm, (1 - route_costs.trust) * (cost(route, gone) / cost(route) - 1))
-        if harm != harms[gone]:
-            harms[gone] = harm
-        elif forced or harm <= _ROUND_PRICE:
-            route = without(gone)
+            extra_cost = max(extra_cost, (1 - induction.trust) * (cost(points, gone) / cost(points) - 1))
+        if extra_cost != extra_costs[gone]:
+            extra_costs[gone] = extra_cost
+        elif forced or extra_cost <= _ROUND_PRICE:
+            points = without(gone)
         else:
             break
-    if len(route) == most_cuts:
+    if len(points) == most_cuts:
         for place in [*range(most_cuts)] * 2:
-            others = {*route} - {route[place]}
-            swaps = [tuple(sorted({*others, cut})) for cut in range(route_costs.end) if cut not in others]
-            route = min(swaps, key=cost)
-    return route
+            others = {*points} - {points[place]}
+            swaps = [tuple(sorted({*others, cut})) for cut in range(induction.end) if cut not in others]
+            points = min(swaps, key=cost)
+    return points

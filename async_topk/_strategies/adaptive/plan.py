@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import contested
+from async_topk._search.signature import Signature
 from async_topk._strategies.adaptive.margins import LOSSES, Snapshot, learn_margins
 from async_topk._strategies.adaptive.predictor import Predictor, learn_predictor
 from async_topk._strategies.adaptive.schedule import Schedule, learn_schedule
@@ -58,10 +60,10 @@ class Plan:
 
     def cuts(self, knob: int, widening: float = 1.0) -> Cuts:
         margins = (self.margins[knob] * widening).tolist()
-        route = [checkpoint for checkpoint, margin in enumerate(margins) if margin < math.inf]
+        points = [checkpoint for checkpoint, margin in enumerate(margins) if margin < math.inf]
         return {
             start: (margins[start], min(self.fills[self.depth(start) : self.depth(stop)]))
-            for start, stop in zip(route, [*route[1:], self.end], strict=False)
+            for start, stop in zip(points, [*points[1:], self.end], strict=False)
         }
 
 
@@ -109,3 +111,77 @@ def _captures(queries: TrainingSet, checkpoints: Sequence[Snapshot]) -> Floats:
         # One imagined winner, anywhere in the list, keeps every further row worth something.
         captures.append((np.searchsorted(places, steps + 1e-9) + (1 + steps) / 2) / (len(places) + 1))
     return np.array(captures)
+
+
+def plan_to_json(plan: Plan) -> dict[str, Any]:
+    predictor = plan.predictor
+    return {
+        "schedule": list(plan.schedule.columns),
+        "depths": list(plan.schedule.depths),
+        "fills": list(plan.fills),
+        "margins": [[None if math.isinf(cell) else cell for cell in row] for row in plan.margins.tolist()],
+        "captures": plan.captures.tolist(),
+        "feature_columns": predictor.columns.tolist(),
+        "knots": predictor.knots.tolist(),
+        "slopes": [slopes.tolist() for slopes in predictor.slopes],
+        "intercepts": predictor.intercepts.tolist(),
+        "floors": predictor.floors.tolist(),
+        "typical_values": predictor.typical_values.tolist(),
+    }
+
+
+def plan_from_json(saved: dict[str, Any], signature: Signature) -> Plan:
+    """Checks everything that a search relies on."""
+    width = len(signature.names)
+    columns = _integers(saved, "schedule", 0, width)
+    weighted = {column for column, weight in enumerate(signature.weights) if weight}
+    require(len(set(columns)) == len(columns) and weighted <= set(columns), "schedule")
+    depths = _integers(saved, "depths", 1, len(columns))
+    require(list(depths) == sorted(set(depths)), "depths")
+    fills = _integers(saved, "fills", 1, math.inf)
+    require(len(fills) == len(columns), "fills")
+
+    margins = numbers([[0 if cell is None else cell for cell in row] for row in saved["margins"]], "margins")
+    require(margins.ndim == 2 and margins.shape[1] == len(depths) and (margins >= 0).all(), "margins")
+    margins[np.array([[cell is None for cell in row] for row in saved["margins"]], bool)] = np.inf
+    captures = numbers(saved["captures"], "captures") if depths else np.ones((0, 2))
+    require(captures.ndim == 2 and len(captures) == len(depths) and captures.shape[1] > 1, "captures")
+    require((captures > 0).all() and (captures[:, -1] == 1).all(), "captures")
+    schedule = Schedule(columns, depths)
+    return Plan(schedule, _predictor(saved, schedule, width), margins, fills, captures)
+
+
+def _predictor(saved: dict[str, Any], schedule: Schedule, width: int) -> Predictor:
+    features = _integers(saved, "feature_columns", 0, width)
+    slopes = tuple(numbers(each, "slopes") for each in saved["slopes"])
+    count = len(schedule.depths)
+    require(len(slopes) == count, "slopes")
+    for each, depth in zip(slopes, schedule.depths, strict=True):
+        require(each.ndim == 2 and len(each) == 2 and each.shape[1] <= len(features), "slopes")
+        require(set(features[: each.shape[1]]) <= set(schedule.columns[:depth]), "feature_columns")
+    floors = numbers(saved["floors"], "floors", (count,))
+    require((floors > 0).all(), "floors")
+    return Predictor(
+        np.array(features, np.intp),
+        numbers(saved["knots"], "knots", (len(features),)),
+        slopes,
+        numbers(saved["intercepts"], "intercepts", (count, 2) if count else (0,)).reshape(count, 2),
+        floors,
+        numbers(saved["typical_values"], "typical_values", (width,)),
+    )
+
+
+def require(holds: object, key: str) -> None:
+    if not holds:
+        raise ValueError(f"its {key!r} is not as `save` writes it")
+
+
+def numbers(saved: Any, key: str, shape: tuple[int, ...] | None = None) -> Floats:
+    array = np.array(saved, np.float64)
+    require(np.isfinite(array).all() and shape in (None, array.shape), key)
+    return array
+
+
+def _integers(saved: dict[str, Any], key: str, least: int, below: float) -> tuple[int, ...]:
+    require(all(type(each) is int and least <= each < below for each in saved[key]), key)
+    return tuple(saved[key])

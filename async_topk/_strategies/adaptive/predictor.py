@@ -52,10 +52,10 @@ def learn_predictor(queries: TrainingSet, schedule: Schedule) -> Predictor:
     within = queries.centred(features)
     within_gram, gram = within.T @ within, features.T @ features
     straight = knots == STRAIGHT
-    known_slopes = np.where(straight, queries.weights[columns], 0)
+    known_slopes = np.where(straight, queries.effects[columns], 0)
     typical_values = queries.winsorized.mean(axis=0)
-    typical_score = typical_values @ queries.weights
-    scores = queries.centred(queries.winsorized @ queries.weights)
+    typical_score = typical_values @ queries.effects
+    scores = queries.centred(queries.winsorized @ queries.effects)
     unit = float(np.abs(scores).mean()) or 1.0
 
     slopes, intercepts, floors = [], [], []

@@ -65,7 +65,7 @@ def _covariance(queries: TrainingSet) -> tuple[Floats, Floats, float]:
     scales = np.abs(values).max(axis=0)
     varies = scales > 1e-12 * np.abs(queries.winsorized).max(axis=0)
     values /= np.where(varies, scales, np.inf)
-    weights = queries.weights * scales * varies
+    weights = queries.effects * scales * varies
     best = np.minimum(_FEWEST_EMPHASISED / len(queries.sizes), queries.sizes / 5).clip(3 * queries.k)
     emphasis = _LOSER_EMPHASIS + (queries.ranks(queries.scores) < np.repeat(best, queries.sizes))
     covariance = (values.T * emphasis) @ values / emphasis.sum()

@@ -22,8 +22,15 @@ from async_topk._strategies.adaptive.calibration import (
     cross_validate,
     queries_needed,
 )
-from async_topk._strategies.adaptive.plan import Goal, Plan, learn_plan
-from async_topk._strategies.adaptive.saved_plan import numbers, plan_from_json, plan_to_json, require
+from async_topk._strategies.adaptive.plan import (
+    Goal,
+    Plan,
+    learn_plan,
+    numbers,
+    plan_from_json,
+    plan_to_json,
+    require,
+)
 from async_topk._strategies.adaptive.search import AdaptiveSearch
 
 

@@ -17,8 +17,8 @@ _WILD_SHARE = 0.002
 class TrainingSet:
     """A sample of bounded size from `matrices`, which are in random order and have over k rows each."""
 
-    def __init__(self, matrices: Sequence[Floats], weights: Floats, k: int) -> None:
-        room = min(_MOST_ROWS, _MOST_CELLS // len(weights))
+    def __init__(self, matrices: Sequence[Floats], effects: Floats, k: int) -> None:
+        room = min(_MOST_ROWS, _MOST_CELLS // len(effects))
         longest = max(room // min(len(matrices), _FEWEST_QUERIES), 4 * k)
         rng = np.random.default_rng(0)
         taken = []
@@ -28,9 +28,9 @@ class TrainingSet:
             taken.append(matrix if len(matrix) <= longest else rng.choice(matrix, longest, replace=False))
             room -= len(taken[-1])
         self.k = k
-        self.weights = weights
+        self.effects = effects
         self.values: Floats = np.concatenate(taken)
-        self.scores: Floats = self.values @ weights
+        self.scores: Floats = self.values @ effects
         self.sizes = np.array([len(matrix) for matrix in taken])
         self._edges = np.concatenate([[0], np.cumsum(self.sizes)])
         self._parts = [slice(start, stop) for start, stop in pairwise(self._edges.tolist())]
