@@ -49,6 +49,16 @@ class History(Sequence[Floats]):
         """Each query's ids, as written."""
         return tuple(query.ids for query in self._labelled())
 
+    @property
+    def labels(self) -> tuple[Floats, ...] | None:
+        """Each query's relevance labels, with NaN where there is none. None if the history has no labels."""
+        if all(query.labels is None for query in self._queries):
+            return None
+        return tuple(
+            np.full(len(query.values), np.nan) if query.labels is None else query.labels
+            for query in self._queries
+        )
+
     @overload
     def __getitem__(self, index: int) -> Floats: ...
     @overload

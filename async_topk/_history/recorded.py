@@ -2,6 +2,9 @@
 
 A line stands alone, with its format, version and attribute names, and is valid JSON only once it is
 complete. So writers share no header, and the line that a killed writer tore is known for what it is.
+
+Version 2 adds a query's `weights`, `tokens` and `units`. A line with none of them is written as version 1,
+and one file may hold both.
 """
 
 import json
@@ -12,7 +15,7 @@ import secrets
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from io import FileIO
@@ -27,10 +30,10 @@ from async_topk._files.columns import Header, Wanted
 from async_topk._files.rows import check_cells
 from async_topk._files.text import FilePath, TextFile
 from async_topk._history.history import History, Query
-from async_topk._types import Id
+from async_topk._types import Floats, Id
 
 FORMAT = "async-topk-history"
-VERSION = 1
+VERSION = 2
 
 _OPENING = f'{{"format":"{FORMAT}"'
 _MARKER = re.compile(rf'\{{.*?"format"\s*:\s*"{FORMAT}"')
@@ -59,11 +62,23 @@ def check_recordable(path: FilePath, names: Sequence[str]) -> None:
             tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(file_name))).close()
 
 
-def append_query(path: FilePath, ids: Sequence[Id], names: Sequence[str], values: ArrayLike) -> None:
-    """Adds one fully read query. `values` has a row per id, with NaN where the service had no value."""
+def append_query(
+    path: FilePath,
+    ids: Sequence[Id],
+    names: Sequence[str],
+    values: ArrayLike,
+    *,
+    weights: Mapping[str, float] | None = None,
+    tokens: Mapping[str, ArrayLike] | None = None,
+    units: Mapping[str, float] | None = None,
+) -> None:
+    """Adds one fully read query. `values` has a row per id, with NaN where the service had no value.
+
+    The other arguments are the fields of `Query`.
+    """
     if not len(ids):
         return
-    line = _line(ids, names, values)
+    line = _line(ids, names, values, weights, tokens, units)
     with _explained(path) as file_name, _appending, FileIO(file_name, "a+") as file:
         if sys.platform != "win32":
             import fcntl
@@ -93,7 +108,7 @@ def read_recorded(file: TextFile, wanted: Wanted, names: Sequence[str]) -> Histo
                     raise FormatError(f"{where} is not one recorded query: {error}") from None
                 torn.append(number)
                 continue
-            queries.append(_query(record, wanted, where))
+            queries.append(_query(record, wanted, names, where))
             rows += len(queries[-1].ids)
             check_cells(file.name, rows, len(names))
     if not queries:
@@ -103,53 +118,86 @@ def read_recorded(file: TextFile, wanted: Wanted, names: Sequence[str]) -> Histo
     return History(names, queries)
 
 
-def _line(ids: Sequence[Id], names: Sequence[str], values: ArrayLike) -> bytes:
-    matrix = np.asarray(values, dtype=np.float64)
-    if matrix.shape != (len(ids), len(names)) or np.isinf(matrix).any():
-        raise ArgumentError(
-            f"a recorded query needs {len(ids)} rows of {len(names)} finite or missing values"
-        )
+def _line(
+    ids: Sequence[Id],
+    names: Sequence[str],
+    values: ArrayLike,
+    weights: Mapping[str, float] | None,
+    tokens: Mapping[str, ArrayLike] | None,
+    units: Mapping[str, float] | None,
+) -> bytes:
+    try:
+        rows = _encoded(_matrix(values, len(ids), len(names)))
+        counts = [
+            f"{_compact(name)}:{_encoded(_matrix(counts, len(ids), 2))}"
+            for name, counts in (tokens or {}).items()
+        ]
+        own = {key: _numbers(given) for key, given in (("weights", weights), ("units", units)) if given}
+    except (TypeError, ValueError) as error:
+        raise ArgumentError(f"the query cannot be recorded: {error}") from None
     head = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if own or counts else 1,
         "query": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}Z-{secrets.token_hex(4)}",
         "names": list(names),
         "ids": [id_ if isinstance(id_, str) else int(id_) for id_ in ids],
     }
+    tail = f',"tokens":{{{",".join(counts)}}}' if counts else ""
+    return f'{_compact(head | own)[:-1]},"values":{rows}{tail}}}\n'.encode()
+
+
+def _encoded(matrix: Floats) -> str:
     # In blocks, since the encoder holds the interpreter lock and an event loop is waiting for it.
     blocks = (_compact(matrix[start : start + 512].tolist())[1:-1] for start in range(0, len(matrix), 512))
-    rows = ",".join(block.replace("NaN", "null") for block in blocks)
-    return f'{_compact(head)[:-1]},"values":[{rows}]}}\n'.encode()
+    return f"[{','.join(block.replace('NaN', 'null') for block in blocks)}]"
 
 
 def _compact(value: object) -> str:
     return json.dumps(value, separators=(",", ":"))
 
 
-def _query(record: Any, wanted: Wanted, where: str) -> Query:
+def _matrix(values: ArrayLike, rows: int, width: int) -> Floats:
+    matrix = np.asarray(values, dtype=np.float64)
+    if matrix.shape != (rows, width) or np.isinf(matrix).any():
+        raise ValueError(f"it needs {rows} rows of {width} finite or missing numbers")
+    return matrix
+
+
+def _numbers(given: Mapping[str, float]) -> dict[str, float]:
+    numbers = {name: float(number) for name, number in given.items()}
+    if not np.isfinite(list(numbers.values())).all():
+        raise ValueError("its weights and units must be finite")
+    return numbers
+
+
+def _query(record: Any, wanted: Wanted, names: Sequence[str], where: str) -> Query:
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise FormatError(f"{where} is not a recorded query, though the lines above it are")
     _check_version(record.get("version"), where)
     try:
-        name, ids, stored = (
-            str(record["query"]),
-            tuple(map(str, record["ids"])),
-            list(map(str, record["names"])),
-        )
-        values = np.array(record["values"], dtype=np.float64).reshape(len(ids), -1)
-        if values.shape != (len(record["values"]), len(stored)) or np.isinf(values).any():
-            raise ValueError("its values are not one finite number for each id and name")
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        name, ids = str(record["query"]), tuple(map(str, record["ids"]))
+        stored = list(map(str, record["names"]))
+        values = _matrix(record["values"], len(ids), len(stored))
+        own: dict[str, Any] = {key: _numbers(record.get(key, {})) for key in ("weights", "units")}
+        own["tokens"] = {key: _matrix(rows, len(ids), 2) for key, rows in record.get("tokens", {}).items()}
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
         raise FormatError(f"{where}: the recorded query is damaged ({error!r})") from None
     if tuple(stored) != wanted.columns:
-        values = np.ascontiguousarray(values[:, Header(stored, where).locate(Wanted(wanted.columns)).columns])
-    return Query(name, ids, values)
+        found = Header(stored, where).locate(Wanted(wanted.columns)).columns
+        values, stored = np.ascontiguousarray(values[:, found]), [stored[at] for at in found]
+    renamed = {
+        key: {new: given[old] for new, old in zip(names, stored, strict=True) if old in given} or None
+        for key, given in own.items()
+    }
+    return Query(
+        name, ids, values, weights=renamed["weights"], tokens=renamed["tokens"], units=renamed["units"]
+    )
 
 
 def _check_version(version: object, where: str) -> None:
     if isinstance(version, int) and version > VERSION:
         raise FormatError(f"{where} has history version {version}, from a newer release; upgrade async-topk")
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise FormatError(f"{where}: the recorded query is damaged (its version is {version!r})")
 
 

@@ -1,4 +1,5 @@
 import gzip
+import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -7,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from async_topk import ArgumentError, FormatError, read_history
+from async_topk import ArgumentError, Attribute, FormatError, read_history
 from async_topk._history import append_query, check_recordable
 from tests.history.samples import ATTRIBUTES, VALUES, listed
 
 NAMES = ["price", "click_rate"]
 VERSION_1 = (Path(__file__).parent / "fixtures" / "recorded-v1.jsonl").read_bytes()
+VERSION_2 = (Path(__file__).parent / "fixtures" / "recorded-v2.jsonl").read_bytes()
 
 
 @pytest.fixture
@@ -24,6 +26,32 @@ def test_version_1_opens(read):
     for content in (VERSION_1, gzip.compress(VERSION_1), VERSION_1.decode().encode("utf-16")):
         past = read(content)
         assert (listed(past), past.ids) == (VALUES, (("007", "12"), ("Zoë",)))
+
+
+def test_version_2_opens(read):
+    past = read(VERSION_2)
+    first, second = past._queries
+    assert listed(past) == VALUES
+    assert (first.weights, first.units) == ({"price": -0.5}, {"click_rate": 1.5})
+    assert first.tokens["click_rate"].tolist() == [[120, 1], [48.5, 1]]
+    assert (second.weights, second.tokens, second.units) == ({"click_rate": 2}, None, None)
+
+
+def test_a_version_1_file_takes_queries_of_both_versions(path):
+    path.write_bytes(VERSION_1)
+    append_query(path, ["x"], NAMES, [[1, 2]], weights={"price": np.float32(2)}, tokens={"price": [[7, 1]]})
+    append_query(path, ["x"], NAMES, [[3, 4]], weights={}, tokens={}, units=None)
+    assert path.read_bytes().startswith(VERSION_1)
+    assert [json.loads(line)["version"] for line in path.read_text().splitlines()] == [1, 1, 2, 1]
+    past = read_history(path, ATTRIBUTES)
+    assert listed(past) == [*VALUES, [[1, 2]], [[3, 4]]]
+    assert [query.weights for query in past._queries] == [None, None, {"price": 2}, None]
+    assert past._queries[2].tokens["price"].tolist() == [[7, 1]]
+
+
+def test_weights_and_usage_follow_the_attributes_that_are_read(read):
+    first = read(VERSION_2, [Attribute("ctr", 1)], columns={"ctr": "click_rate"})._queries[0]
+    assert (first.weights, first.units, list(first.tokens)) == (None, {"ctr": 1.5}, ["ctr"])
 
 
 def test_values_come_back_exactly_and_missing_stays_missing(path):
@@ -74,7 +102,7 @@ def test_threads_and_processes_append_whole_queries(path):
         (b'{\n  "format": "other"\n}\n', "something other"),
         (gzip.compress(VERSION_1), "something other"),
         (VERSION_1.replace(b"price", b"size"), "record to a new file"),
-        (VERSION_1.replace(b'"version":1', b'"version":2'), "newer release"),
+        (VERSION_1.replace(b'"version":1', b'"version":3'), "newer release"),
     ],
     ids=range(6),
 )
@@ -98,14 +126,16 @@ def test_checking_finds_an_unusable_path_and_leaves_nothing(path, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (VERSION_1.replace(b'"version":1', b'"version":2'), "line 1 has history version 2"),
+        (VERSION_1.replace(b'"version":1', b'"version":3'), "line 1 has history version 3"),
         (VERSION_1.replace(b'"007",', b""), "line 1: the recorded query is damaged"),
         (VERSION_1.replace(b"price", b"size"), "line 1: no column is named 'price'"),
         (VERSION_1.replace(b"\n", b"", 1), "line 1 is not one recorded query"),
         (VERSION_1 + b"a,1,2\n", "line 3 is not one recorded query"),
         (VERSION_1[:50], "no complete query"),
+        (VERSION_2.replace(b"[120.0,1.0],", b""), "line 1: the recorded query is damaged"),
+        (VERSION_2.replace(b"-0.5", b"NaN"), "line 1: the recorded query is damaged"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_damage_other_than_a_torn_write_is_refused(read, content, message):
     with pytest.raises(FormatError, match=message):
