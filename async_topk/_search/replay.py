@@ -22,9 +22,15 @@ class Outcome(NamedTuple):
 
 
 def recall_of(winners: Ints, scores: Floats, k: int) -> float:
-    """The share of the top k that was found. A row that ties the k-th score counts."""
+    """The share of the top k that was found.
+
+    Rows that tie the k-th score fill only the places that the better rows leave, so no tie makes up for
+    a better row that was missed.
+    """
     k = min(k, len(scores))
-    return int((scores[winners] >= np.partition(scores, -k)[-k]).sum()) / k
+    border, found = np.partition(scores, -k)[-k], scores[winners]
+    places_for_ties = k - np.count_nonzero(scores > border)
+    return int(np.count_nonzero(found > border) + min(np.count_nonzero(found == border), places_for_ties)) / k
 
 
 def replay(
