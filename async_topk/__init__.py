@@ -18,7 +18,7 @@ from async_topk._errors import (
     TopKError,
     TransientError,
 )
-from async_topk._evaluation import Evaluation, Measure, Point, Report, evaluate
+from async_topk._evaluation import Evaluation, Means, Measure, Point, Report, evaluate
 from async_topk._events import Event
 from async_topk._history import History, read_history
 from async_topk._limits import Limits, RetryPolicy
@@ -69,6 +69,7 @@ __all__ = [
     "Item",
     "Limits",
     "MPro",
+    "Means",
     "Measure",
     "MemoryCache",
     "Point",

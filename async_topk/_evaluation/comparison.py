@@ -2,21 +2,24 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from itertools import count
-from statistics import fmean, median_low
-from typing import cast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import count, cycle
+from statistics import fmean
+from typing import NamedTuple, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute
-from async_topk._checks import real_number, whole_number
+from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
-from async_topk._evaluation.report import MEASURES, Evaluation, Measure, Point, Report, frontier
+from async_topk._evaluation.report import MEASURES, Evaluation, Means, Measure, Point, Report, frontier
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import checked_matrices
-from async_topk._search.replay import Outcome, replay
+from async_topk._search.matrices import PastQuery, past_queries
+from async_topk._search.replay import Outcome, recall_of, replay
+from async_topk._search.search import best_rows
 from async_topk._search.strategy import Strategy, checked_strategy
+from async_topk._types import Floats, Ints
 
 
 def evaluate(
@@ -25,42 +28,70 @@ def evaluate(
     attributes: Iterable[Attribute],
     k: int = 10,
     *,
+    score: object = None,
+    weights: Mapping[str, float] | Iterable[Mapping[str, float]] | None = None,
     budget: float | None = None,
     sequential: bool = False,
     curves: bool = True,
+    round_trips: bool | None = None,
     confidence: float = 0.95,
     progress: Callable[[float], object] | None = None,
 ) -> Evaluation:
-    """Replays each strategy over `history`, which should not be what it was fitted on. No source is called.
+    """Replays strategies over past queries, to show what they would cost and find. No source is called.
 
-    budget: the most that each query may spend.
-    sequential: keeps one cell in flight, as the paper does, in place of the attributes' limits.
-    curves: also sweeps each strategy's settings, which takes up to 50 times as long.
-    progress: called with the fraction of the work done.
+    Where the history has token counts, each candidate costs what its own tokens cost. Where it has
+    relevance labels, the evaluation also gives nDCG at k.
+
+    Args:
+        strategies: One strategy, several, or a mapping from names. Without a name, each takes that of its
+            class, and a second of one class is numbered: `PR`, `PR 2`.
+        history: The queries to replay. They should not be those that the strategies were fitted on.
+        attributes: The attributes, with their prices and limits. They need no sources.
+        k: How many winners each query asks for.
+        score: The model or function that scores candidates, in place of the weighted sum.
+        weights: A sample of the weights that queries give, which is dealt to the queries in turn, or one
+            mapping for them all. By default each query has the weights that were recorded with it.
+        budget: The most that each query may spend.
+        sequential: Whether to keep one value in flight, as the paper does, in place of the limits.
+        curves: Whether to sweep each strategy's settings too, which takes up to 50 times as long.
+        round_trips: Whether to replay each strategy at other numbers of round trips too, if it offers
+            them. By default this follows `curves`.
+        confidence: The level of the intervals.
+        progress: A function that is called with the fraction of the work that is done.
     """
-    layout = Layout(attributes)
-    named = _named(strategies, layout)
+    layout = Layout(attributes, score)
+    given = _named(strategies)
     k = whole_number("k", k)
     cap = math.inf if budget is None else real_number("budget", budget, minimum=0)
     confidence = real_number("confidence", confidence, above=0)
     if confidence >= 1:
         raise ArgumentError(f"confidence must be under 1, as in 0.95, but is {confidence:g}")
-    matrices = checked_matrices(history, layout)
-    typical_rows = median_low(map(len, matrices))
+    report_progress = progress_reporter(progress)
+    queries = _with_weights(past_queries(history, layout)[0], layout, weights)
+    named = {name: _checked(name, each, queries, weights is None) for name, each in given.items()}
+    truth = _Truth(queries, [query.layout.scores(query.values) for query in queries], k)
+    typical = sorted(queries, key=lambda query: len(query.values))[(len(queries) - 1) // 2]
 
     sweeps = {
-        name: [setting for setting in strategy._sweep() if setting != strategy] if curves else []
+        name: (
+            [setting for setting in strategy._sweep() if setting != strategy] if curves else [],
+            strategy._round_trip_sweep() if (curves if round_trips is None else round_trips) else [],
+        )
         for name, strategy in named.items()
     }
-    replays = len(matrices) * sum(1 + len(sweep) for sweep in sweeps.values())
+    replays = len(queries) * sum(1 + len(settings) + len(plans) for settings, plans in sweeps.values())
     replayed = count(1)
 
     def outcomes_of(strategy: Strategy) -> list[Outcome]:
         outcomes = []
-        for matrix in matrices:
-            outcomes.append(replay(strategy, layout, matrix, k, budget=cap, sequential=sequential))
-            if progress:
-                progress(next(replayed) / replays)
+        for (values, own, record), scores in zip(queries, truth.scores, strict=True):
+            tokens = record.tokens
+            outcomes.append(
+                replay(
+                    strategy, own, values, k, budget=cap, sequential=sequential, tokens=tokens, scores=scores
+                )
+            )
+            report_progress(next(replayed) / replays)
         return outcomes
 
     reports = {}
@@ -72,24 +103,125 @@ def evaluate(
             )
             for key in MEASURES
         }
-        points = [_point(outcomes), *(_point(outcomes_of(setting)) for setting in sweeps[name])]
-        caveats = strategy._caveats(layout, typical_rows, min(k, typical_rows))
-        reports[name] = Report(**measures, curve=frontier(points) if curves else (), warnings=tuple(caveats))
-    return Evaluation(reports, k, len(matrices), None if budget is None else cap, confidence)
+        ndcgs = truth.ndcgs(outcomes)
+        settings, plans = ([truth.means(outcomes_of(each)) for each in sweep] for sweep in sweeps[name])
+        points = {Point(each.cost_fraction, each.recall): each for each in (*settings, truth.means(outcomes))}
+        curve = frontier(points) if curves else ()
+        rows = len(typical.values)
+        reports[name] = Report(
+            **measures,
+            curve=curve,
+            warnings=tuple(strategy._caveats(typical.layout, rows, min(k, rows))),
+            ndcg=Measure._of(ndcgs, confidence, 1.0) if ndcgs else None,
+            ndcg_curve=tuple(points[point] for point in curve if ndcgs),
+            round_trips=tuple(sorted(plans, key=lambda plan: plan.rounds)),
+        )
+    baselines = truth.baselines() if any(report.ndcg for report in reports.values()) else ()
+    return Evaluation(reports, k, len(queries), None if budget is None else cap, confidence, *baselines)
 
 
-def _point(outcomes: list[Outcome]) -> Point:
-    return Point(fmean(each.cost_fraction for each in outcomes), fmean(each.recall for each in outcomes))
+def ndcg_of(winners: Ints, labels: Floats, k: int) -> float:
+    """Gains are linear, a row that was not judged gains nothing, and the ideal is the best of these rows."""
+    gains = np.fmax(labels, 0)
+    discounts = 1 / np.log2(np.arange(2, min(k, len(gains)) + 2))
+    ideal = gains[best_rows(gains, len(discounts))] @ discounts
+    return float(gains[winners] @ discounts[: len(winners)] / ideal) if ideal else 0.0
 
 
-def _named(strategies: object, layout: Layout) -> dict[str, Strategy]:
+class _Truth(NamedTuple):
+    """What answers are measured against."""
+
+    queries: Sequence[PastQuery]
+    scores: Sequence[Floats]
+    k: int
+
+    def ndcgs(self, outcomes: Sequence[Outcome]) -> list[float]:
+        """One for each query that has any label."""
+        return [
+            ndcg_of(outcome.winners, labels, self.k)
+            for outcome, query in zip(outcomes, self.queries, strict=True)
+            if (labels := query.record.labels) is not None and not np.isnan(labels).all()
+        ]
+
+    def means(self, outcomes: Sequence[Outcome]) -> Means:
+        cost, recall, rounds = (fmean(getattr(o, key) for o in outcomes) for key in Means._fields[:3])
+        return Means(cost, recall, rounds, fmean(ndcgs) if (ndcgs := self.ndcgs(outcomes)) else None)
+
+    def baselines(self) -> tuple[Means, tuple[tuple[str, Means], ...]]:
+        """Reading everything, and ranking by each attribute alone."""
+        layout = self.queries[0].layout
+        alone = [
+            (name, self._ranked_by(self._oriented(column), [layout.group_of[column]]))
+            for column, name in enumerate(layout.names)
+        ]
+        return self._ranked_by(self.scores, layout.in_full), tuple(alone)
+
+    def _oriented(self, column: int) -> list[Floats]:
+        """The column's values, negated if most queries' winners have low ones. Missing ones come last."""
+        columns, votes = [query.values[:, column] for query in self.queries], 0.0
+        for values, scores in zip(columns, self.scores, strict=True):
+            lead = (
+                values[best_rows(scores, min(self.k, len(scores) // 2 + 1)), None]
+                - values[:: len(values) // 256 + 1]
+            )
+            votes += (np.count_nonzero(lead > 0) - np.count_nonzero(lead < 0)) / lead.size
+        return [np.where(np.isnan(values), -np.inf, values if votes >= 0 else -values) for values in columns]
+
+    def _ranked_by(self, keys: Sequence[Floats], groups: Sequence[tuple[int, ...]]) -> Means:
+        """The means for reading `groups` for every row, and ranking by `keys`."""
+        outcomes = []
+        for (values, layout, _), key, scores in zip(self.queries, keys, self.scores, strict=True):
+            prices, rows, winners = layout.prices, len(values), best_rows(key, self.k)
+            columns = [group[0] for group in groups if not layout.known[group[0]]]
+            cost, full_cost = (
+                math.fsum(prices.cost(column, rows) for column in columns),
+                prices.full_cost(rows),
+            )
+            requests = np.array([prices.requests(column, rows) for column in columns])
+            by_quota = np.bincount(layout.quotas[columns], requests / layout.concurrency[columns], 1)
+            fraction, recall = cost / full_cost if full_cost else 0.0, recall_of(winners, scores, self.k)
+            rounds = math.ceil(by_quota.max() - 1e-9)
+            outcomes.append(Outcome(winners, cost, fraction, recall, int(requests.sum()), rounds, done=True))
+        return self.means(outcomes)
+
+
+def _with_weights(queries: list[PastQuery], layout: Layout, weights: object) -> list[PastQuery]:
+    if weights is None:
+        return queries
+    several = isinstance(weights, Iterable) and not isinstance(weights, Mapping | str)
+    sample = cast(Iterable[object], weights) if several else [weights]
+    scorers = [layout.with_weights(each).scorer for each in sample]
+    if not scorers:
+        raise ArgumentError("weights is empty: give at least one mapping from attribute names to numbers")
+    return [
+        query._replace(layout=query.layout.replacing(scorer=scorer))
+        for query, scorer in zip(queries, cycle(scorers))
+    ]
+
+
+def _checked(name: str, given: object, queries: Sequence[PastQuery], recorded: bool) -> Strategy:
+    """Refuses what the client would refuse for any of the queries."""
+    for query in {query.layout.scorer: query for query in queries}.values():
+        try:
+            strategy = checked_strategy(given, query.layout)
+        except ArgumentError as error:
+            if not (recorded and query.record.weights and isinstance(given, Strategy)):
+                raise
+            raise ArgumentError(
+                f"{name} cannot replay query {query.record.name!r}, which was recorded with weights of its "
+                f"own (weights={{}} sets them aside): {error}"
+            ) from error
+    return strategy
+
+
+def _named(strategies: object) -> dict[str, object]:
     """A strategy with no given name takes that of its class: `PR`, then `PR 2`."""
-    named = {}
+    named: dict[str, object] = {}
     if isinstance(strategies, Mapping):
         for name, strategy in strategies.items():
             if not isinstance(name, str):
                 raise ArgumentError(f"a strategy's name must be a string, not {name!r}")
-            named[name] = checked_strategy(strategy, layout)
+            named[name] = strategy
     else:
         seen: Counter[str] = Counter()
         several = isinstance(strategies, Iterable) and not isinstance(strategies, str)
@@ -97,7 +229,7 @@ def _named(strategies: object, layout: Layout) -> dict[str, Strategy]:
         for strategy in listed:
             kind = type(strategy).__name__
             seen[kind] += 1
-            named[kind if seen[kind] == 1 else f"{kind} {seen[kind]}"] = checked_strategy(strategy, layout)
+            named[kind if seen[kind] == 1 else f"{kind} {seen[kind]}"] = strategy
     if not named:
         raise ArgumentError("strategies is empty: give at least one to evaluate")
     return named

@@ -1,6 +1,9 @@
 """Runs a search over a known matrix, as the client would if every request took equally long."""
 
 import math
+from bisect import bisect_right
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,40 +44,84 @@ def replay(
     *,
     budget: float = math.inf,
     sequential: bool = False,
+    tokens: Mapping[str, Floats] | None = None,
+    scores: Floats | None = None,
 ) -> Outcome:
-    """`matrix` has no NaN. `sequential` keeps one cell in flight, in place of the layout's limits."""
+    """`matrix` holds `layout.missing` for a missing value.
+
+    sequential: keeps one cell in flight, in place of the layout's limits.
+    tokens: by attribute, each row's input and output tokens. Other attributes cost their mean price.
+    scores: the matrix's true scores, if they are at hand.
+    """
     search = strategy._start(layout, len(matrix), min(k, len(matrix)), budget)
-    cost, requests, rounds = 0.0, 0, 0
-    while not search.done:
-        batches = _one_round(search, sequential)
-        if not batches:
-            break
-        rounds += 1
-        for column, rows in batches:
-            cost += layout.prices.cost(column, len(rows))
-            requests += layout.prices.requests(column, len(rows))
-            search.tell(column, rows, matrix[rows[:, None], layout.group_of[column]])
+    run = _Run(search, matrix, tokens or {})
+    while not search.done and run.one_round(sequential):
+        pass
     winners = search.winners()
     full_cost = layout.prices.full_cost(len(matrix))
-    recall = recall_of(winners, layout.scores(matrix), k)
-    return Outcome(
-        winners, cost, cost / full_cost if full_cost else 0.0, recall, requests, rounds, search.done
-    )
+    recall = recall_of(winners, layout.scores(matrix) if scores is None else scores, k)
+    fraction = run.cost / full_cost if full_cost else 0.0
+    return Outcome(winners, run.cost, fraction, recall, run.requests, run.rounds, search.done)
 
 
-def _one_round(search: Search, sequential: bool) -> list[Batch]:
-    layout = search.layout
-    slots = layout.concurrency.copy()
-    batches: list[Batch] = []
-    while not (sequential and batches):
-        room = np.ones_like(slots) if sequential else slots * layout.batch_sizes
-        if search.budget < math.inf:
-            room = np.minimum(room, layout.prices.affordable(search.money))
-        batch = search.next_batch(room)
-        if batch is None:
-            break
-        batches.append(batch)
-        column, rows = batch
-        search.budget_left -= layout.prices.cost(column, len(rows))
-        slots[layout.quotas == layout.quotas[column]] -= layout.prices.requests(column, len(rows))
-    return batches
+class _Run:
+    def __init__(self, search: Search, matrix: Floats, tokens: Mapping[str, Floats]) -> None:
+        self.cost, self.requests, self.rounds = 0.0, 0, 0
+        self._search, self._layout, self._matrix = search, search.layout, matrix
+        self._tokens = {
+            member: tokens[name]
+            for name, group in zip(self._layout.names, self._layout.group_of, strict=True)
+            if name in tokens
+            for member in group
+        }
+        # Where rows differ in price, the one that is next may cost more than the money left.
+        self._within_reach = np.ones(self._layout.width, np.bool_)
+
+    def one_round(self, sequential: bool) -> bool:
+        """Sends what there is room for, and then answers it. False means that nothing could be sent."""
+        search, layout = self._search, self._layout
+        slots = layout.concurrency.copy()
+        batches: list[Batch] = []
+        while not (sequential and batches):
+            room = np.ones_like(slots) if sequential else slots * layout.batch_sizes
+            if search.budget < math.inf:
+                room = np.minimum(room, layout.prices.affordable(search.money)) * self._within_reach
+            batch = search.next_batch(room)
+            if batch is None:
+                break
+            if layout.known[batch.column]:
+                self._answer(batch)
+                if search.done:
+                    break
+            elif len(rows := self._pay(*batch)):
+                batches.append(Batch(batch.column, rows))
+                requests = layout.prices.requests(batch.column, len(rows))
+                slots[layout.quotas == layout.quotas[batch.column]] -= requests
+                self.requests += requests
+        for batch in batches:
+            self._answer(batch)
+        self.rounds += bool(batches)
+        return bool(batches)
+
+    def _pay(self, column: int, rows: Ints) -> Ints:
+        """Pays for as many of the rows as the budget covers, and hands back the others."""
+        search, price = self._search, partial(self._price, column, rows)
+        if column in self._tokens and price(len(rows)) > search.money:
+            count = bisect_right(range(1, len(rows)), search.money, key=price)
+            search.withdraw(column, rows[count:])
+            self._within_reach[list(self._layout.group_of[column])] = False
+            rows = rows[:count]
+        cost = price(len(rows))
+        self.cost += cost
+        search.budget_left -= cost
+        return rows
+
+    def _price(self, column: int, rows: Ints, count: int) -> float:
+        prices = self._layout.prices
+        if column not in self._tokens:
+            return prices.cost(column, count)
+        for_rows = prices.charge(column, count, 0, *self._tokens[column][rows[:count]].sum(axis=0).tolist())
+        return for_rows + prices.cost(column, 0, prices.requests(column, count))
+
+    def _answer(self, batch: Batch) -> None:
+        self._search.tell(*batch, self._matrix[batch.rows[:, None], self._layout.group_of[batch.column]])

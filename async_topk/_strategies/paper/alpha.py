@@ -13,6 +13,7 @@ import numpy as np
 
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
+from async_topk._search.replay import recall_of
 from async_topk._search.search import best_rows
 from async_topk._strategies.paper.estimators import Lines, prefix_scores
 from async_topk._strategies.paper.queues import LAST_KEY
@@ -69,7 +70,7 @@ class KnownQuery:
         ceilings = self._means + reach * self._deviations
         winners, counts = scan(ceilings, self._scanned_scores, self._rows, self._k)
         cost = counts @ self._cell_shares + -(-counts // self._batch_sizes) @ self._request_shares
-        return Measures(np.count_nonzero(self._scores[winners] >= self._threshold) / self._k, float(cost))
+        return Measures(recall_of(winners, self._scores, self._k), float(cost))
 
 
 def choose_reach(
