@@ -67,6 +67,8 @@ def run(options: Namespace) -> Exit:
 
 def _sample_id(options: Namespace, config: Config) -> Id:
     integers = config.id_type == "integer"
+    if options.ids is None and (options.id_column or options.encoding):
+        raise ArgumentError("--id-column and --encoding cannot apply, since no file of ids is given")
     if options.id is not None:
         return as_id(options.id, "--id", integers)
     if options.ids is not None:

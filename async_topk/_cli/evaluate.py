@@ -12,7 +12,7 @@ from async_topk._cli.inputs import (
     attributes_of,
     check_output,
     fit_kind,
-    history_of,
+    histories_of,
     k_for,
     saved_or_unfitted,
     settings_for,
@@ -24,6 +24,7 @@ from async_topk._evaluation.comparison import evaluate
 from async_topk._evaluation.report import Evaluation, Measure
 from async_topk._history import History
 
+_TEST_SHARE = 0.3
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -82,12 +83,15 @@ def _check_plot(path: str) -> None:
 
 def _split(options: Namespace, attributes: Sequence[Attribute], *, fitting: bool) -> tuple[History, History]:
     """The queries to fit on and those to replay. The later ones are replayed, as in real use."""
-    share = real_number("--test-share", options.test_share, above=0, maximum=0.99)
-    history = history_of(options.history, attributes, options)
-    if not fitting:
-        return history[:0], history
-    if options.train:
-        return history_of(options.train, attributes, options), history
+    share = _TEST_SHARE if options.test_share is None else options.test_share
+    share = real_number("--test-share", share, above=0, maximum=0.99)
+    if not fitting and (options.train or options.test_share is not None):
+        raise ArgumentError("--train and --test-share cannot apply, since no strategy is to be fitted")
+    if options.train and options.test_share is not None:
+        raise ArgumentError("give --train or --test-share, not both")
+    history, *train = histories_of([options.history, *filter(None, [options.train])], attributes, options)
+    if train or not fitting:
+        return train[0] if train else history[:0], history
     if len(history) < 2:
         raise ArgumentError(
             "fitting and replaying need separate queries: give two or more, or add --train FILE"

@@ -4,7 +4,7 @@ import shlex
 from argparse import Namespace
 from typing import Any
 
-from async_topk._cli.inputs import attributes_of, check_output, fit_kind, history_of, k_for, settings_for
+from async_topk._cli.inputs import attributes_of, check_output, fit_kind, histories_of, k_for, settings_for
 from async_topk._cli.parser import DEFAULT_CONFIG
 from async_topk._cli.terminal import Exit, counted, print_json, printable, progress_bar
 
@@ -23,10 +23,10 @@ _FACTS = (
 
 def run(options: Namespace) -> Exit:
     settings = settings_for([options.strategy], options)
-    check_output(options.output, options.history, options.config or DEFAULT_CONFIG)
+    check_output(options.output, *options.history, options.config or DEFAULT_CONFIG)
     attributes = attributes_of(options)
     with progress_bar("Reading history"):
-        history = history_of(options.history, attributes, options)
+        (history,) = histories_of([options.history], attributes, options)
     with progress_bar("Fitting") as advance:
         strategy = fit_kind(options.strategy, history, attributes, k_for(options.k, []), settings, advance)
     strategy.save(options.output)

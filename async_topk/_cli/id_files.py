@@ -5,26 +5,35 @@ A spreadsheet would make 007 a 7, MAR1 a date and =A1 a formula.
 
 import json
 import re
+import shlex
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 from async_topk._checks import excerpt, folded, suggestion
 from async_topk._errors import ArgumentError, FormatError
-from async_topk._files.columns import ID_NAMES, Wanted
+from async_topk._files.cells import read_cells
+from async_topk._files.columns import ID_NAMES
 from async_topk._files.delimited import find_dialect
+from async_topk._files.frames import parquet_header
 from async_topk._files.keyed import content_lines, first_line, is_json
-from async_topk._files.labels import read_labels
-from async_topk._files.rows import TOTAL
+from async_topk._files.rows import TOTAL, marks_that_fit
 from async_topk._files.text import ENCODING_HINT, TextFile, is_fence, undecoded
 from async_topk._types import Id
 
 MAX_BYTES = 256 << 20
 
+_LINES_LOOKED_AT = 24
 _HEADINGS = (*ID_NAMES, "ids")
 _QUERY_KEYS = ("ids", "context", "name")
 _SEPARATOR = re.compile("[,;\t]")
+_NAMES_A_COLUMN = re.compile(
+    r"([a-z]+[_.-])+(ids?|keys?|sku)|(?-i:([A-Z][a-z]+ )+I[Dd]s?)"
+    r"|([a-z]+_)+(no|number|code|name)|(?-i:[A-Za-z]*[a-z]I[Dd]s?)"
+    r"|[dpu]ids?|[gu]uids?|(doc|item|product|passage|user)ids?|skus?|asin|isbn|identifier",
+    re.IGNORECASE,
+)
 
 Placed = tuple[str, Any]
 
@@ -39,18 +48,20 @@ def open_input(path: str | None, encoding: str | None) -> TextFile:
 
 def read_ids(file: TextFile, *, column: str | None = None, integers: bool = False) -> list[Id]:
     """One id a line, a JSON array, or the id column of a table or of JSON Lines."""
-    first = first_line(file)
+    first = "" if file.is_parquet else first_line(file)
     placed: Iterable[Placed]
     if first.startswith(("[", "{")) and (listed := _json_ids(file, first)) is not None:
+        if column is not None and column not in _HEADINGS:
+            raise ArgumentError(f"--id-column cannot apply to {file.name}: it is a list of ids, not a table")
         placed = ((f"item {number}", id_) for number, id_ in enumerate(listed, 1))
     elif column := column or _id_column(file, first):
-        cells = list(read_labels(file, Wanted((column,)), hint=ENCODING_HINT))
-        if len(cells) > 1 and not is_json(first) and TOTAL.fullmatch(cells[-1][1][0].strip()):
+        cells = list(read_cells(file, (column,), hint=ENCODING_HINT))
+        if len(cells) > 1 and first and not is_json(first) and TOTAL.fullmatch(cells[-1][1][0].strip()):
             raise FormatError(
-                f"{file.name}, line {cells[-1][0]}: this looks like a row of totals; "
+                f"{file.name}, {cells[-1][0]}: this looks like a row of totals; "
                 "remove it, or move it up if it is a candidate"
             )
-        placed = ((f"line {line}", from_spreadsheet(row[0].strip())) for line, row in cells)
+        placed = ((place, from_spreadsheet(row[0].strip())) for place, row in cells)
     else:
         placed = _listed_ids(file)
     return _checked(placed, file.name, integers)
@@ -126,6 +137,9 @@ def _json_ids(file: TextFile, first: str) -> list[Any] | None:
 
 
 def _id_column(file: TextFile, first: str) -> str | None:
+    if file.is_parquet:
+        header = parquet_header(file)
+        return next((name for name in _HEADINGS if header.count([name])), "id")
     if is_json(first):
         keys = {folded(key) for key in re.findall(r'"([^"]*)"\s*:', file.read()[: 1 << 16])}
         return next((name for name in ID_NAMES if folded(name) in keys), "id")
@@ -153,15 +167,69 @@ def _listed_ids(file: TextFile) -> Iterator[Placed]:
     lines = [(number, line) for number, line in lines if not _is_blank(line)]
     if all(line.endswith((",", ";")) for _, line in lines[: max(1, len(lines) - 1)]):
         lines = [(number, line.rstrip(",;").rstrip()) for number, line in lines]
+    _check_one_column(file.name, lines[:_LINES_LOOKED_AT])
+    _check_no_heading(file.name, lines[:_LINES_LOOKED_AT])
     for number, line in lines:
-        if quoted := re.fullmatch(r'"((?:[^"]|"")*)"', line):
-            line = quoted[1].replace('""', '"')
-        elif _SEPARATOR.search(line) and all(_SEPARATOR.search(other) for _, other in lines[:20]):
+        yield f"line {number}", from_spreadsheet(_unquoted(line))
+
+
+def _unquoted(line: str) -> str:
+    return quoted[1].replace('""', '"') if (quoted := re.fullmatch(_LITERAL, line)) else line
+
+
+def _check_one_column(name: str, lines: Sequence[tuple[int, str]]) -> None:
+    # A title or a header may stand above the rows.
+    for rows in (lines[start:] for start in range(max(1, min(4, len(lines) - 1)))):
+        bare = [line for _, line in rows if _unquoted(line) == line]
+        if len(bare) == len(rows) > 0 and (all(map(_SEPARATOR.search, bare)) or _are_aligned(bare)):
             raise FormatError(
-                f"{file.name}, line {number}: {excerpt(line)} looks like several cells; put one id on each "
+                f"{name}, line {rows[0][0]}: {excerpt(bare[0])} looks like several cells; put one id on each "
                 "line, name the column with --id-column, or put quotes round an id that is really written so"
             )
-        yield f"line {number}", from_spreadsheet(line)
+
+
+def _are_aligned(lines: Sequence[str]) -> bool:
+    """Whether spaces or bars part the lines into columns, of which one holds numbers, as in a TREC run."""
+    rows = [re.split(r"\s*\|\s*" if "|" in line else r"\s+", line.strip("| ")) for line in lines]
+    if all(len(row) > 1 and re.fullmatch(r"\w+:[^:]+", row[1]) and marks_that_fit(row[0]) for row in rows):
+        return True  # SVMlight, whose rows differ in length.
+    if len({len(row) for row in rows}) > 1 or len(rows[0]) < 2:
+        return False
+    columns = list(zip(*rows, strict=True))
+    numeric = [
+        column
+        for column in columns
+        if all(re.fullmatch(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", cell) for cell in column)
+    ]
+    # In `item 1`, `item 2` and so on, a whole number is all that tells the ids apart.
+    varying = [column for column in columns if len(set(column)) > 1 or len(rows) == 1]
+    serial = len(numeric) == 1 and numeric[0][0].isdecimal() and numeric[0] is columns[-1]
+    return bool(numeric) and not (serial and (varying == numeric or len(rows) == len(columns) - 1 == 1))
+
+
+def _check_no_heading(name: str, lines: Sequence[tuple[int, str]]) -> None:
+    """A first line that names a column, or is unlike all the others, would be paid for as an id."""
+    if len(lines) < 2:
+        return
+    first, *rest = (_unquoted(line) for _, line in lines)
+    names = _NAMES_A_COLUMN.fullmatch(first) and not any(map(_NAMES_A_COLUMN.fullmatch, rest))
+    has_digit = [re.search(r"\d", line) is not None for line in (first, *rest)]
+    # pandas heads a column that has no name with 0.
+    unlike = not any(map(str.isdecimal, rest)) if first == "0" else all(has_digit[1:]) and not has_digit[0]
+    if names or (unlike and len(rest) > 1):
+        raise FormatError(
+            f"{name}, line {lines[0][0]}: {excerpt(first)} looks like a heading; give --id-column "
+            f"{shlex.quote(first)}, or if it is an id, put a line that says id above it"
+        )
+
+
+def ids_text(ids: Iterable[str]) -> str:
+    """A file that `read_ids` reads as exactly these ids."""
+    lines = [
+        '"' + id_.replace('"', '""') + '"' if re.search(r'[,;|\s"]|^[#\[{]', id_) else id_ for id_ in ids
+    ]
+    heading = [] if re.search(r"\d", lines[0]) and lines[0] != "0" else ["id"]
+    return "".join(f"{line}\n" for line in heading + lines)
 
 
 # Text that starts with a letter is left alone, and so is a whole number that is too short to be rounded.

@@ -17,7 +17,8 @@ from async_topk._config.loading import config_from
 from async_topk._errors import ArgumentError
 from async_topk._files.keyed import first_line
 from async_topk._files.text import TextFile
-from async_topk._history import History, read_history
+from async_topk._history import History
+from async_topk._history.reading import HistoryReader
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.adaptive import Adaptive
 from async_topk._strategies.cascade.strategy import Cascade
@@ -39,14 +40,43 @@ def attributes_of(options: Namespace) -> Sequence[Attribute]:
     return read_attribute_table(file)
 
 
-def history_of(path: str, attributes: Sequence[Attribute], options: Namespace) -> History:
+def histories_of(
+    sources: Sequence[Any], attributes: Sequence[Attribute], options: Namespace
+) -> list[History]:
     """Missing cells are NaN, which fitting and the mock server each treat in their own way."""
-    columns = dict(_pairs(options.column, "--column"))
-    found_by = {"query": options.query_column, "id": options.id_column, "columns": columns}
-    history = read_history(path, attributes, encoding=options.encoding, decimal=options.decimal, **found_by)
-    if len(history) == 1:
-        say(f"note: {path} is read as one query; if a column tells several apart, give --query-column")
-    return history._with_gaps()
+    by_attribute = [entry for entry in options.tokens_column if "=" in entry]
+    if len(options.tokens_column) > max(1, len(by_attribute)):
+        raise ArgumentError("--tokens-column takes one NAME, or ATTRIBUTE=NAME for each attribute")
+    reader = HistoryReader(
+        attributes,
+        options.query_column,
+        options.id_column,
+        dict(_pairs(options.column, "--column")),
+        options.label_column,
+        dict(_pairs(by_attribute, "--tokens-column")) or next(iter(options.tokens_column), None),
+        options.encoding,
+        options.decimal,
+    )
+    histories = reader.read(*sources)
+    for source, history in zip(sources, histories, strict=True):
+        if len(history) == 1:
+            name = source if isinstance(source, str) else " ".join(source)
+            say(f"note: {name} is read as one query; if a column tells several apart, give --query-column")
+    return [history._with_gaps() for history in histories]
+
+
+def refuse_table_options(options: Namespace, reason: str) -> None:
+    for key in (
+        "query_column",
+        "id_column",
+        "column",
+        "label_column",
+        "tokens_column",
+        "encoding",
+        "decimal",
+    ):
+        if getattr(options, key):
+            raise ArgumentError(f"--{key.replace('_', '-')} cannot apply, since {reason}")
 
 
 def context_of(options: Namespace) -> dict[str, Any]:

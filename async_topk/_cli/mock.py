@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import re
 import shlex
 import sys
 from argparse import Namespace
@@ -17,18 +16,20 @@ import numpy as np
 
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number, whole_number
-from async_topk._cli.inputs import attributes_of, history_of
+from async_topk._cli.id_files import ids_text
+from async_topk._cli.inputs import attributes_of, histories_of, refuse_table_options
 from async_topk._cli.parser import DEFAULT_CONFIG, NEXT_STEPS
-from async_topk._cli.terminal import Exit, amount, counted, run_until_stopped, say
+from async_topk._cli.terminal import Exit, amount, counted, printable, run_until_stopped, say
 from async_topk._config.document import key_text, quoted
 from async_topk._data import load_flights
 from async_topk._errors import ArgumentError
 from async_topk._files.delimited import numeric_columns
-from async_topk._files.rows import MAX_BYTES
+from async_topk._files.rows import MAX_BYTES, MAX_CELLS
 from async_topk._files.text import TextFile
 from async_topk.mock_server import Caps, Faults, Latency, MockServer
 
 _GENERATED_QUERIES = 41
+_MOST_ROWS, _MOST_ATTRIBUTES = 10_000_000, 100_000
 
 
 class Stock(NamedTuple):
@@ -49,7 +50,16 @@ class Stock(NamedTuple):
 
 
 def run(options: Namespace) -> Exit:
-    stock = _stock(options)
+    try:
+        return _run(_stock(options), options)
+    except MemoryError:
+        pass  # What it holds is freed first.
+    raise ArgumentError(
+        "there is too little memory to serve so many values; give fewer --rows or a smaller table"
+    )
+
+
+def _run(stock: Stock, options: Namespace) -> Exit:
     if options.print_config:
         if not options.port:
             raise ArgumentError("--print-config needs a fixed --port; --init works with any")
@@ -61,7 +71,8 @@ def run(options: Namespace) -> Exit:
     async def serve() -> None:
         async with server:
             steps = [] if options.init is None else _write_starter_files(stock, server.url(), options)
-            print(f"Serving {stock.about} at {server.url()} until Ctrl-C.", *steps, sep="\n", flush=True)
+            lines = [f"Serving {stock.about} at {server.url()} until Ctrl-C.", *steps]
+            print(*map(printable, lines), sep="\n", flush=True)
             await asyncio.Event().wait()
 
     with suppress(KeyboardInterrupt):
@@ -77,8 +88,9 @@ def _stock(options: Namespace) -> Stock:
         if options.rows is not None:
             raise ArgumentError("give a table or --rows, not both")
         attributes = _table_attributes(options)
-        table = history_of(options.table, attributes, options)
+        (table,) = histories_of([options.table], attributes, options)
         return Stock(options.table, attributes, table.queries, table.ids, list(table))
+    refuse_table_options(options, "no table is given")
     if options.rows is not None or options.config is not None:
         return _generated(options)
     attributes, train, test = load_flights()
@@ -105,7 +117,9 @@ def _generated(options: Namespace) -> Stock:
     random = np.random.default_rng(whole_number("--seed", options.seed, minimum=0))
     attributes: Sequence[Attribute]
     if options.config is None:
-        terms = random.uniform(0.05, 1, (whole_number("--width", options.width), 2)).round(2).tolist()
+        width = whole_number("--width", options.width)
+        real_number("--width", width, maximum=_MOST_ATTRIBUTES)
+        terms = random.uniform(0.05, 1, (width, 2)).round(2).tolist()
         attributes = [
             Attribute(f"a{at}", weight, cost, bounds=(0, 1)) for at, (weight, cost) in enumerate(terms, 1)
         ]
@@ -113,7 +127,10 @@ def _generated(options: Namespace) -> Stock:
         attributes = attributes_of(options)
     low, high = np.array([attribute.bounds or (0, 1) for attribute in attributes]).T
     # Large matrices get fewer queries, so that the server starts at once.
-    count = min(_GENERATED_QUERIES, max(1, 200_000 // rows))
+    most = min(_MOST_ROWS, MAX_CELLS // len(attributes))
+    if rows > most:
+        raise ArgumentError(f"--rows must be at most {most:,} for {counted(len(attributes), 'attribute')}")
+    count = min(_GENERATED_QUERIES, max(1, min(200_000, most) // rows))
     ids = [list(map(str, range(query * rows + 1, (query + 1) * rows + 1))) for query in range(count)]
     values = list(random.uniform(low, high, (count, rows, len(attributes))))
     about = f"{counted(count * rows, 'generated row')} of {counted(len(attributes), 'attribute')}"
@@ -171,7 +188,7 @@ def _write_starter_files(stock: Stock, url: str, options: Namespace) -> list[str
     files = {
         folder / DEFAULT_CONFIG: _config_text(stock, url, options.batch_size),
         folder / "queries.jsonl": "".join(f"{json.dumps(query)}\n" for query in past),
-        folder / "ids.txt": "".join(f"{_id_line(id_)}\n" for id_ in stock.ids[-1]),
+        folder / "ids.txt": ids_text(stock.ids[-1]),
     }
     for path, text in files.items():
         if path.exists() and not options.force and path.read_bytes() != text.encode():
@@ -184,9 +201,5 @@ def _write_starter_files(stock: Stock, url: str, options: Namespace) -> list[str
     )
     return [
         f"Wrote {', '.join(map(str, files))}. Beside them, in another terminal, try:",
-        NEXT_STEPS + context,
+        *(NEXT_STEPS + printable(context)).split("\n"),
     ]
-
-
-def _id_line(id_: str) -> str:
-    return '"' + id_.replace('"', '""') + '"' if re.search(r'[,;\t"]|^[#\[{]', id_) else id_

@@ -155,7 +155,7 @@ def _query(parser: ArgumentParser) -> None:
 
 def _fit(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("history", help="from query --record, or CSV, TSV, JSON Lines, SVMlight or Parquet")
+    add("history", nargs="+", help="files or folders: recorded, CSV, TSV, JSON Lines, SVMlight or Parquet")
     _attributes_option(parser)
     add("-o", "--output", default="plan.json", metavar="FILE", help="default plan.json")
     add("-s", "--strategy", type=str.lower, choices=FITTED, default="adaptive", help="default adaptive")
@@ -167,7 +167,7 @@ def _fit(parser: ArgumentParser) -> None:
 
 def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("history", help="the queries to replay; without --train, some are kept back for fitting")
+    add("history", nargs="+", help="the queries to replay; without --train, some are kept back for fitting")
     _attributes_option(parser)
     add(
         "-s",
@@ -181,7 +181,6 @@ def _evaluate(parser: ArgumentParser) -> None:
     add(
         "--test-share",
         type=float,
-        default=0.3,
         metavar="SHARE",
         help="without --train, the last queries to replay (default 0.3)",
     )
@@ -238,6 +237,14 @@ def _history_options(parser: ArgumentParser) -> None:
         default=[],
         metavar="ATTRIBUTE=NAME",
         help="a column or SVMlight feature under another name; may be repeated",
+    )
+    add("--label-column", metavar="NAME", help="of relevance labels, if not label")
+    add(
+        "--tokens-column",
+        action="append",
+        default=[],
+        metavar="[ATTRIBUTE=]NAME",
+        help="of input tokens, if not tokens; may be repeated for each attribute",
     )
     add("--encoding", metavar="NAME", help="if neither UTF-8 nor UTF-16, such as cp1252")
     add(

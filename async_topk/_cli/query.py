@@ -61,6 +61,8 @@ def _strategy(options: Namespace) -> Strategy | None:
 def _queries(options: Namespace, config: Config) -> list[dict[str, Any]]:
     if options.queries and options.ids:
         raise ArgumentError("give a file of ids or --queries, not both")
+    if options.queries and options.id_column:
+        raise ArgumentError("--id-column cannot apply to --queries, which is not a table")
     context, integers = context_of(options), config.id_type == "integer"
     file = open_input(options.queries or options.ids, options.encoding)
     if options.queries:

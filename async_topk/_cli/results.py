@@ -74,6 +74,10 @@ class ResultPrinter:
 
     def _write_csv(self, name: str, result: Result) -> None:
         writer = csv.writer(sys.stdout, lineterminator="\n")
+
+        def cell(text: object) -> str:
+            return for_spreadsheet(printable(text) if sys.stdout.isatty() else str(text))
+
         if len(self.stop_reasons) == 1:
             if isinstance(sys.stdout, io.TextIOWrapper):
                 sys.stdout.reconfigure(encoding="utf-8")
@@ -82,12 +86,12 @@ class ResultPrinter:
             )
             # Without a byte-order mark, Excel reads UTF-8 in a legacy code page.
             sys.stdout.write("" if all(str(label).isascii() for label in labels) else "\ufeff")
-            headings = ["rank", "id", "score", "estimated", *map(for_spreadsheet, self._names)]
+            headings = ["rank", "id", "score", "estimated", *map(cell, self._names)]
             writer.writerow(["query"] * self._many + headings)
         for rank, item in enumerate(result.items, 1):
-            cells = [rank, for_spreadsheet(str(item.id)), item.score, str(item.estimated).lower()]
+            cells = [rank, cell(item.id), item.score, str(item.estimated).lower()]
             values = [item.values.get(attribute, "") for attribute in self._names]
-            writer.writerow([for_spreadsheet(name)] * self._many + cells + values)
+            writer.writerow([cell(name)] * self._many + cells + values)
         sys.stdout.flush()
 
 

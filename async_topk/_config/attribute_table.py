@@ -18,7 +18,7 @@ def read_attribute_table(file: TextFile, decimal: str | None = None) -> tuple[At
         raise FormatError(f"{file.name} is empty")
     header = find_dialect(file, ("name", *_NEEDED)).header
     keys = (*_NEEDED, *(key for key in _OPTIONAL if header.count([key])))
-    rows = read_rows(delimited_table(file, Wanted(keys, id="name")), decimal)
+    (rows,) = read_rows([delimited_table(file, Wanted(keys, id="name"))], decimal)
     attributes = []
     names = rows.ids or [""] * len(rows.values)
     for line, name, numbers in zip(rows.places, names, rows.values.tolist(), strict=True):

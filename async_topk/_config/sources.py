@@ -9,8 +9,7 @@ from typing import Any
 from async_topk._checks import excerpt
 from async_topk._config.document import Section, parameters_of
 from async_topk._errors import FormatError, SourceError
-from async_topk._files.columns import Wanted
-from async_topk._files.labels import read_labels
+from async_topk._files.cells import read_cells
 from async_topk._files.text import TextFile
 from async_topk._types import Source
 
@@ -103,10 +102,10 @@ MAX_BYTES = 1 << 30
 
 
 def read_texts(path: Path) -> dict[str, str]:
-    """From a table or JSON Lines with an `id` and a `text`."""
+    """From a table with an `id` and a `text`. An id whose text is blank has none, so a query for it fails."""
     file = TextFile(path, max_bytes=MAX_BYTES)
     texts: dict[str, str] = {}
-    for line, (id_, text) in read_labels(file, Wanted(("id", "text")), hint="save the file as UTF-8"):
-        if texts.setdefault(id_.strip(), text) != text:
-            raise FormatError(f"{file.name}, line {line}: id {excerpt(id_)} already has another text")
+    for place, (id_, text) in read_cells(file, ("id", "text"), hint="save the file as UTF-8"):
+        if text.strip() and texts.setdefault(id_.strip(), text) != text:
+            raise FormatError(f"{file.name}, {place}: id {excerpt(id_)} already has another text")
     return texts

@@ -1,6 +1,6 @@
 """Finds the wanted columns among those that a table has."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,19 +11,37 @@ from async_topk._files.text import ENCODING_HINT, undecoded
 
 QUERY_NAMES = ("query_id", "qid", "query")
 ID_NAMES = ("id", "doc_id", "docno", "item_id", "candidate_id")
+LABEL, TOKENS = "label", "tokens"
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "mac_roman")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """`columns` has one name per attribute. A `query` or `id` of None is looked for under its usual names."""
+    """`columns` has one name per attribute. A `query` or `id` of None is looked for under its usual names.
+
+    extras: further columns of numbers, such as relevance labels.
+    chosen: the columns and extras that the user named. Any other extra may be absent or hold text.
+    """
 
     columns: tuple[str, ...]
     query: str | None = None
     id: str | None = None
+    extras: tuple[str, ...] = ()
+    chosen: frozenset[str] = frozenset()
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return (*self.columns, *self.extras)
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        extras = (name for name in self.extras if name in self.chosen)
+        return (*self.columns, *extras, *filter(None, (self.query, self.id)))
 
 
 class Positions(NamedTuple):
+    """`columns` follows `Wanted.numeric`, with -1 for one that is absent."""
+
     columns: list[int]
     query: int | None
     id: int | None
@@ -45,25 +63,26 @@ class Header:
 
     def locate(self, wanted: Wanted) -> Positions:
         positions = self.locate_present(wanted)
-        named = [*wanted.columns, *filter(None, (wanted.query, wanted.id))]
-        found = [*positions.columns, *(self.find(name) for name in named[len(wanted.columns) :])]
-        lacking = [name for name, position in zip(named, found, strict=True) if position in (None, -1)]
-        if lacking:
-            raise self.lacks(lacking, named)
+        found = dict(zip(wanted.numeric, positions.columns, strict=True))
+        if lacking := [name for name in wanted.needed if found.get(name) == -1 or self.find(name) is None]:
+            raise self.lacks(lacking, wanted.needed)
         return positions
 
     def locate_present(self, wanted: Wanted) -> Positions:
-        """As `locate`, with -1 for an attribute that has no column."""
-        found = [self.find(name) for name in wanted.columns]
+        found = {name: self.find(name) for name in wanted.needed}
+        for name in set(wanted.extras) - found.keys():
+            near = self._by_fold.get(folded(name), [])
+            found[name] = near[0] if len(near) == 1 else None
         # Where `rate` and `Rate` are both attributes, one column must not stand for the two.
-        for at, (name, position) in enumerate(zip(wanted.columns, list(found), strict=True)):
-            if position is not None and self.cells[position] != name and found.count(position) > 1:
-                found[at] = None
-        columns = [-1 if position is None else position for position in found]
+        readers = Counter(found[name] for name in set(wanted.columns) - wanted.chosen)
+        for name in set(wanted.columns) - wanted.chosen:
+            if (at := found[name]) is not None and readers[at] > 1 and self.cells[at] != name:
+                found[name] = None
+        taken = list(found.values())
         return Positions(
-            columns,
-            self._label(wanted.query, QUERY_NAMES, columns),
-            self._label(wanted.id, ID_NAMES, columns),
+            [-1 if (at := found[name]) is None else at for name in wanted.numeric],
+            self._named(wanted.query, QUERY_NAMES, taken),
+            self._named(wanted.id, ID_NAMES, taken),
         )
 
     def find(self, name: str) -> int | None:
@@ -76,7 +95,7 @@ class Header:
             )
         return matches[0] if matches else None
 
-    def _label(self, stated: str | None, usual: Sequence[str], taken: list[int]) -> int | None:
+    def _named(self, stated: str | None, usual: Sequence[str], taken: list[int | None]) -> int | None:
         if stated is not None:
             return self.find(stated)
         return next((at for name in usual if (at := self.find(name)) is not None and at not in taken), None)
@@ -86,6 +105,8 @@ class Header:
         spare = [cell for cell in self.cells if cell and folded(cell) not in taken]
         if cause := undecoded("".join(spare)):
             advice = f"{cause}; {ENCODING_HINT}"
+        elif all(name.isdecimal() for name in lacking):
+            advice = f"columns are found by name, not by position, and it has {listing(self.cells)}"
         elif len(lacking) == 1 and (nearest := suggestion(lacking[0], spare)).endswith("?"):
             advice = nearest
         else:

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from async_topk._checks import listing
 from async_topk._errors import FormatError
-from async_topk._files.columns import Header, Positions, Wanted
-from async_topk._files.rows import Chunk, Chunks, Table, marks_that_fit
+from async_topk._files.columns import ID_NAMES, QUERY_NAMES, Header, Positions, Wanted
+from async_topk._files.rows import Chunk, Chunks, Table, absent, marks_that_fit
 from async_topk._files.text import TextFile, is_fence
 
 _SEPARATORS = ",\t;| "
@@ -21,6 +22,7 @@ _LINES_ABOVE_HEADER = 200
 _LONGEST_CELL = 1 << 26
 _CHARACTERS_PER_BLOCK = 1 << 17
 _GAP = "+nan"
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
 _SWAPPED_MARKS = str.maketrans(".,", ",.")
 
 
@@ -29,15 +31,24 @@ class Dialect(NamedTuple):
     separator: str
     header: Header
     quoted: bool = True
+    backslashes: bool = False
 
     def reader(self, lines: Iterable[str]) -> Any:
+        if self.backslashes:
+            lines = (_QUOTED.sub(_unescaped, line) if "\\" in line else line for line in lines)
         return _reader(lines, self.separator, strict=True, quoting=0 if self.quoted else csv.QUOTE_NONE)
 
 
-def delimited_table(file: TextFile, wanted: Wanted) -> Table:
-    dialect = find_dialect(file, wanted.columns)
+def delimited_table(file: TextFile, wanted: Wanted, lines: int = 0) -> Table:
+    dialect = find_dialect(file, wanted.needed)
+    if dialect.header.count(wanted.needed) and not _is_header(file, dialect, wanted):
+        raise FormatError(
+            f"{file.name} has no header that names the columns {listing(wanted.needed)}; columns are found "
+            "by name, not by position, so put a line of names first and use those"
+        )
+    chunks = partial(_chunks, file, dialect, wanted)
     return Table(
-        file.name, wanted, partial(_chunks, file, dialect, wanted), points_may_group=dialect.separator == ";"
+        file.name, wanted, chunks, lines - dialect.header_line, points_may_group=dialect.separator == ";"
     )
 
 
@@ -60,6 +71,8 @@ def find_dialect(file: TextFile, names: tuple[str, ...]) -> Dialect:
                         best, best_merit = Dialect(number, separator, header), merit
             if best_merit[0] == len(names) and best_merit[1] > 1 and not line.startswith("#"):
                 break
+    if file.may_hold('\\"') and not _fits(file, best) and _fits(file, best._replace(backslashes=True)):
+        return best._replace(backslashes=True)
     return best._replace(quoted=best.separator != "\t" or _quotes_pair_up(file, best))
 
 
@@ -107,7 +120,8 @@ def _chunks(file: TextFile, dialect: Dialect, wanted: Wanted, decimal: str | Non
             if rows:
                 columns = list(zip(*rows, strict=True))
                 queries, ids = (None if at is None else columns[at] for at in (positions.query, positions.id))
-                yield Chunk(lines, queries, ids, [columns[at] for at in positions.columns])
+                numbers = [columns[at] if at >= 0 else absent(len(rows)) for at in positions.columns]
+                yield Chunk(lines, queries, ids, numbers)
 
 
 def _all_whole(chunk: Chunk) -> bool:
@@ -115,7 +129,7 @@ def _all_whole(chunk: Chunk) -> bool:
 
 
 def _comma_chunk(block: list[str], done: int, dialect: Dialect, positions: Positions) -> Chunk | None:
-    """NumPy knows only decimal points, so points and commas change places, and change back in the labels."""
+    """NumPy knows only decimal points, so points and commas change places, and change back in the names."""
     if dialect.separator == ",":
         return None
     swapped = io.StringIO("".join(block).translate(_SWAPPED_MARKS)).readlines()
@@ -133,9 +147,16 @@ def _comma_chunk(block: list[str], done: int, dialect: Dialect, positions: Posit
 def _plain_chunk(block: list[str], done: int, dialect: Dialect, positions: Positions) -> Chunk | None:
     """NumPy's reader is several times faster. None where it might not read as `_careful_rows` does."""
     separator, text = dialect.separator, "".join(block)
-    if separator == " " or not text.strip() or ' "' in text or text.count('"') % 2:
+    if separator == " " or not text.strip() or ' "' in text or dialect.backslashes:
         return None
     text = "\n" + text.removesuffix("\n") + "\n"
+    if quotes := text.count('"'):
+        # NumPy lets pass a quote that neither opens nor closes a cell.
+        opening, closing = (
+            sum(text.count(form.format(edge)) for edge in (separator, "\n")) for form in ('{}"', '"{}')
+        )
+        if not 2 * opening == 2 * closing == quotes:
+            return None
     for gap in ("", "NA") if "NA" in text else ("",):
         # Twice for neighbouring gaps, which share a separator.
         for before, after in (
@@ -153,7 +174,7 @@ def _plain_chunk(block: list[str], done: int, dialect: Dialect, positions: Posit
     except ValueError:
         return None
     queries, ids = (None if at is None else table[str(at)].tolist() for at in (positions.query, positions.id))
-    columns = [table[str(at)] for at in positions.columns]
+    columns = [table[str(at)] if at >= 0 else absent(len(table)) for at in positions.columns]
     if len(table) != len(block) or any(_GAP in "".join(labels or ()) for labels in (queries, ids)):
         return None
     if any(column.dtype == object for column in columns) or np.isnan(columns).all(axis=0).any():
@@ -190,6 +211,46 @@ def _reader(lines: Iterable[str], separator: str, **options: Any) -> Any:
     if separator == " ":
         lines = (f"{line.strip()}\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, **options)
+
+
+def _unescaped(cell: re.Match[str]) -> str:
+    """Spark puts a backslash before a quote or a backslash in a quoted cell."""
+    return re.sub(r'\\(["\\])', lambda escape: escape[1].replace('"', '""'), cell[0])
+
+
+def _fits(file: TextFile, dialect: Dialect) -> bool:
+    """Whether every row can be read."""
+    with file.open() as text:
+        lines = islice(text, dialect.header_line, None)
+        try:
+            while block := list(islice(lines, 1024)):
+                _careful_rows(block, lines, 0, dialect, file.name)
+        except FormatError:
+            return False
+    return True
+
+
+def _is_header(file: TextFile, dialect: Dialect, wanted: Wanted) -> bool:
+    """Names that are numbers may be meant as positions, and a row of data may well hold them."""
+    cells = dialect.header.cells
+    if not all(map(str.isdecimal, wanted.needed)) or dialect.header.count((*QUERY_NAMES, *ID_NAMES)):
+        return True
+    with file.open() as text:
+        lines = list(islice(text, dialect.header_line + 1))
+    *above, _, below = [line.strip().split(dialect.separator) for line in (*lines, "")][
+        : dialect.header_line + 1
+    ]
+    if any(sum(map(bool, row)) >= len(cells) for row in above):
+        return False
+    filled = cells if cells[0] else cells[1:]
+    return (
+        any(filled == [str(first + at) for at in range(len(filled))] for first in (0, 1))
+        or all(int(name) > len(cells) for name in wanted.needed)
+        or any(
+            not marks_that_fit(name) and marks_that_fit(cell)
+            for name, cell in zip(cells, below, strict=False)
+        )
+    )
 
 
 def _quotes_pair_up(file: TextFile, dialect: Dialect) -> bool:

@@ -1,13 +1,14 @@
 """Data frames (pandas, Polars, Arrow, a dict of columns) and Parquet files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from async_topk._errors import FormatError
-from async_topk._files.columns import Header, Wanted
-from async_topk._files.rows import Chunk, Chunks, Table, check_cells
+from async_topk._files.columns import Header, Positions, Wanted
+from async_topk._files.rows import Chunk, Chunks, Table, absent, check_cells
 from async_topk._files.text import TextFile
 from async_topk._types import Floats
 
@@ -27,21 +28,41 @@ def frame_table(frame: Any, wanted: Wanted, name: str = "the data frame") -> Tab
             frame[labels[at]] if at < len(labels) else frame.index.get_level_values(levels[at - len(labels)])
         )
 
-    used = [at for at in (*found.columns, found.query, found.id) if at is not None]
+    used = _used(found)
     if not all(hasattr(column(at), "__len__") for at in used) or len({len(column(at)) for at in used}) > 1:
         raise FormatError(f"the columns of {name} must be sequences of one length")
     rows = len(column(used[0]))
-    check_cells(name, rows, len(found.columns))
-    queries, ids = (None if at is None else _texts(column(at)) for at in (found.query, found.id))
-    chunk = Chunk(range(rows), queries, ids, [_values(column(at)) for at in found.columns])
+    check_cells(name, rows, len(wanted.columns))
+    queries, ids = (None if at is None else texts_of(column(at)) for at in (found.query, found.id))
+    columns = [_cells(column(at)) if at >= 0 else absent(rows) for at in found.columns]
 
     def chunks(decimal: str | None) -> Chunks:
-        yield chunk
+        numbers = [each if isinstance(each, np.ndarray) else _written(each, decimal) for each in columns]
+        yield Chunk(range(rows), queries, ids, numbers)
 
-    return Table(name, wanted, chunks, "row")
+    has_text = any(
+        isinstance(cell, str | bytes) for each in columns if isinstance(each, list) for cell in each
+    )
+    ignores = frozenset({"encoding"} if has_text else {"encoding", "decimal"})
+    return Table(name, wanted, chunks, rows, "row", ignores=ignores)
 
 
-def parquet_table(file: TextFile, wanted: Wanted) -> Table:
+def parquet_frame(file: TextFile, wanted: Wanted) -> Any:
+    """Reads only the wanted columns."""
+    with _parquet(file) as parquet:
+        check_cells(file.name, parquet.metadata.num_rows, len(wanted.columns))
+        names = parquet.schema_arrow.names
+        used = {names[at] for at in _used(Header(names, file.name).locate(wanted))}
+        return parquet.read(columns=sorted(used), use_threads=False)
+
+
+def parquet_header(file: TextFile) -> Header:
+    with _parquet(file) as parquet:
+        return Header(parquet.schema_arrow.names, file.name)
+
+
+@contextmanager
+def _parquet(file: TextFile) -> Iterator[Any]:
     try:
         import pyarrow
         import pyarrow.parquet
@@ -49,28 +70,38 @@ def parquet_table(file: TextFile, wanted: Wanted) -> Table:
         raise FormatError(f"{file.name} is Parquet, which needs: pip install 'async-topk[parquet]'") from None
     try:
         with file.binary() as stream, pyarrow.parquet.ParquetFile(stream) as parquet:
-            check_cells(file.name, parquet.metadata.num_rows, len(wanted.columns))
-            names = parquet.schema_arrow.names
-            found = Header(names, file.name).locate(wanted)
-            used = {names[at] for at in (*found.columns, found.query, found.id) if at is not None}
-            frame = parquet.read(columns=sorted(used), use_threads=False)
+            yield parquet
     except pyarrow.ArrowException as error:
         raise FormatError(f"{file.name} is a damaged Parquet file: {error}") from None
-    return frame_table(frame, wanted, file.name)
 
 
-def _values(column: Any) -> Sequence[str] | Floats:
+def _used(found: Positions) -> list[int]:
+    return [at for at in (*found.columns, found.query, found.id) if at is not None and at >= 0]
+
+
+def _cells(column: Any) -> list[Any] | Floats:
     if not isinstance(column, list | tuple):
         array = np.asarray(column)
         if array.ndim == 1 and array.dtype.kind in "biuf" and not np.ma.is_masked(column):
             return array.astype(np.float64, copy=False)
-    return _texts(column)
+    return _listed(column)
 
 
-def _texts(column: Any) -> list[str]:
+def _written(cells: list[Any], decimal: str | None) -> list[str]:
+    """Numbers among text are written with the decimal mark that the text is read with."""
+    mark = decimal or "."
+    return [
+        _text(cell) if isinstance(cell, str | bytes) else _text(cell).replace(".", mark) for cell in cells
+    ]
+
+
+def _listed(column: Any) -> list[Any]:
     convert = next((name for name in ("to_pylist", "to_list", "tolist") if hasattr(column, name)), None)
-    cells = getattr(column, convert)() if convert else column
-    return [cell if isinstance(cell, str) else _text(cell) for cell in cells]
+    return list(getattr(column, convert)() if convert else column)
+
+
+def texts_of(column: Any) -> list[str]:
+    return [cell if isinstance(cell, str) else _text(cell) for cell in _listed(column)]
 
 
 def _text(cell: object) -> str:

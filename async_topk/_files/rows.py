@@ -1,4 +1,4 @@
-"""Turns the cells that a reader found into labels and numbers, with a decimal point or a decimal comma."""
+"""Turns the cells that a reader found into names and numbers, with a decimal point or a decimal comma."""
 
 import math
 import re
@@ -101,6 +101,10 @@ class Chunk(NamedTuple):
     columns: Sequence[Sequence[str] | Floats]
 
 
+def absent(rows: int) -> Floats:
+    return np.full(rows, np.nan)
+
+
 Chunks = Generator[Chunk, None, None]
 
 
@@ -112,15 +116,19 @@ def rows_per_chunk(width: int) -> int:
 class Table:
     """`chunks` reads from the start each time, and is told the decimal mark once that is known.
 
-    `points_may_group` says that `1.234` could mean 1234.
+    rows: how many it has, as far as that shows without parsing them.
+    points_may_group: `1.234` could mean 1234.
+    ignores: the options of `read_history` that it has no use for.
     """
 
     name: str
     wanted: Wanted
     chunks: Callable[[str | None], Chunks]
+    rows: int = 0
     unit: str = "line"
     points_may_group: bool = False
     ids_are_comments: bool = False
+    ignores: frozenset[str] = frozenset()
 
     def at(self, place: int, column: str) -> str:
         return f"{self.name}, {self.unit} {place}, column {column!r}"
@@ -133,38 +141,58 @@ class Rows(NamedTuple):
     values: Floats
 
 
-def read_rows(table: Table, decimal: str | None) -> Rows:
-    """Missing cells are NaN."""
-    decimal = decimal or _decimal_mark(table)
-    places, blocks, queries, ids = [], [], [], []
-    shared: dict[str, str] = {}
+def read_rows(tables: Sequence[Table], decimal: str | None) -> list[Rows]:
+    """The rows of each part of a table, in which missing cells are NaN."""
+    name, width = tables[0].name if len(tables) == 1 else "the history", len(tables[0].wanted.columns)
+    check_cells(name, sum(table.rows for table in tables), width)
+    marks = [decimal or _decimal_mark(table) for table in tables]
+    # A part that does not show its decimal mark has that of the others.
+    shown = {mark for mark in marks if isinstance(mark, str)}
+    for doubt in marks if len(shown) != 1 else ():
+        if isinstance(doubt, FormatError):
+            raise doubt
+    usual = shown.pop() if len(shown) == 1 else "."
+    parts: list[Rows] = []
     count = 0
+    for table, mark in zip(tables, marks, strict=True):
+        parts.append(_part(table, mark if isinstance(mark, str) else usual, count))
+        count += len(parts[-1].values)
+    if not count:
+        raise FormatError(f"{name} is empty: it has no rows of values")
+    return parts
+
+
+def _part(table: Table, decimal: str, count: int) -> Rows:
+    width = len(table.wanted.columns)
+    places, blocks = [np.empty(0, np.intp)], [np.empty((0, len(table.wanted.numeric)))]
+    queries, ids = [], []
+    shared: dict[str, str] = {}
+    textual: set[int] = set()
     with closing(table.chunks(decimal)) as chunks:
         for chunk in chunks:
             count += len(chunk.places)
-            check_cells(table.name, count, len(chunk.columns))
-            places.append(np.asarray(chunk.places))
-            blocks.append(_numbers(table, chunk, decimal))
+            check_cells(table.name, count, width)
+            places.append(np.asarray(chunk.places, np.intp))
+            blocks.append(_numbers(table, chunk, decimal, textual))
             queries.append(list(map(shared.setdefault, chunk.queries or (), chunk.queries or ())))
             ids.append(chunk.ids or ())
-    if not count:
-        raise FormatError(f"{table.name} is empty: it has no rows of values")
-    rows = Rows(np.concatenate(places), _labels(queries), _labels(ids), np.concatenate(blocks))
-    return _without_totals(rows)
+    rows = Rows(np.concatenate(places), _names(queries), _names(ids), np.concatenate(blocks))
+    rows.values[:, list(textual)] = np.nan
+    return _without_totals(rows, width) if len(rows.values) else rows
 
 
-def _labels(parts: Sequence[Sequence[str]]) -> list[str] | None:
+def _names(parts: Sequence[Sequence[str]]) -> list[str] | None:
     """A column with nothing in it is as good as none."""
-    labels = list(map(str.strip, chain.from_iterable(parts)))
-    return labels if any(labels) else None
+    names = list(map(str.strip, chain.from_iterable(parts)))
+    return names if any(names) else None
 
 
-def _decimal_mark(table: Table) -> str:
-    """The first number that can be read in only one way decides for the whole table."""
+def _decimal_mark(table: Table) -> str | FormatError | None:
+    """The first number that can be read in only one way decides. None if no number depends on it."""
     doubt = None
     with closing(table.chunks(None)) as chunks:
         for chunk in chunks:
-            for name, cells in zip(table.wanted.columns, chunk.columns, strict=True):
+            for name, cells in zip(table.wanted.columns, chunk.columns, strict=False):
                 if isinstance(cells, np.ndarray) or not ("." in (joined := "".join(cells)) or "," in joined):
                     continue
                 for cell in dict.fromkeys(cells):
@@ -175,33 +203,34 @@ def _decimal_mark(table: Table) -> str:
                     if marks and doubtful and not doubt:
                         doubt = f"{table.at(chunk.places[cells.index(cell)], name)}: {excerpt(cell)}"
     if doubt:
-        raise FormatError(f"{doubt} is ambiguous, as it has either decimals or thousands; {DECIMAL_HINT}")
-    return "."
+        return FormatError(f"{doubt} is ambiguous, as it has either decimals or thousands; {DECIMAL_HINT}")
+    return None
 
 
-def _numbers(table: Table, chunk: Chunk, decimal: str) -> Floats:
+def _numbers(table: Table, chunk: Chunk, decimal: str, textual: set[int]) -> Floats:
+    """`textual` gathers the extras that nobody asked for and that turn out not to be numbers."""
     block = np.empty((len(chunk.places), len(chunk.columns)))
-    for column, cells in enumerate(chunk.columns):
+    for column, (name, cells) in enumerate(zip(table.wanted.numeric, chunk.columns, strict=True)):
         try:
-            block[:, column] = cells if isinstance(cells, np.ndarray) else parse_column(cells, decimal)
+            block[:, column] = values = (
+                cells if isinstance(cells, np.ndarray) else parse_column(cells, decimal)
+            )
+            if np.isinf(values).any():
+                raise CellError(int(np.isinf(values).argmax()), "the value is infinite")
         except CellError as error:
-            where = table.at(chunk.places[error.row], table.wanted.columns[column])
-            raise FormatError(f"{where}: {error.cause}") from None
-    if np.isinf(block).any():
-        row, column = np.argwhere(np.isinf(block))[0]
-        raise FormatError(
-            f"{table.at(chunk.places[row], table.wanted.columns[column])}: the value is infinite"
-        )
+            if name in table.wanted.needed:
+                raise FormatError(f"{table.at(chunk.places[error.row], name)}: {error.cause}") from None
+            textual.add(column)
     return block
 
 
-def _without_totals(rows: Rows) -> Rows:
+def _without_totals(rows: Rows, width: int) -> Rows:
     """Drops a last row that is labelled as a total, or not at all, and holds the sums of the others."""
-    last = rows.values[-1]
-    labels = [column[-1] for column in (rows.queries, rows.ids) if column]
-    if len(rows.values) < 2 or not labels or not all(not label or TOTAL.fullmatch(label) for label in labels):
+    last = rows.values[-1, :width]
+    names = [column[-1] for column in (rows.queries, rows.ids) if column]
+    if len(rows.values) < 2 or not names or not all(not name or TOTAL.fullmatch(name) for name in names):
         return rows
-    summed = np.isclose(last, np.nansum(rows.values[:-1], axis=0), rtol=1e-3)
+    summed = np.isclose(last, np.nansum(rows.values[:-1, :width], axis=0), rtol=1e-3)
     if not summed.any() or not (summed | np.isnan(last)).all():
         return rows
     return Rows(

@@ -27,7 +27,8 @@ _MARKS = (
 )
 _NOT_TEXT = re.compile(
     rb"(?P<zip>PK\x03\x04)|(?P<xls>\xd0\xcf\x11\xe0)|(?P<xz>\xfd7zXZ)|(?P<zstd>\x28\xb5\x2f\xfd)"
-    rb"|(?P<bzip2>BZh\d1AY)|(?P<NumPy>\x93NUMPY)"
+    rb"|(?P<bzip2>BZh\d1AY)|(?P<NumPy>\x93NUMPY)|(?P<Arrow>ARROW1\0|FEA1\0|\xff{4})|(?P<Avro>Obj\x01)"
+    rb"|(?P<ORC>ORC[\0-\x08\x11])|(?P<HDF5>\x89HDF)|(?P<SQLite>SQLite format 3)|(?P<pickle>\x80[\x02-\x05])"
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _BLOCK = 1 << 20
@@ -48,6 +49,7 @@ class TextFile:
         self.name = name or os.fsdecode(cast(FilePath, source))
         self._max_bytes = max_bytes
         self._piped: bytes | None = None
+        self.path = ""
         with self._explained():
             if not isinstance(source, str | os.PathLike):
                 self._piped = self._drained(source)
@@ -62,6 +64,7 @@ class TextFile:
         if other := _NOT_TEXT.match(self.head):
             kind = "a workbook or zip archive" if other.lastgroup in ("zip", "xls") else other.lastgroup
             raise FormatError(f"{self.name} is {kind} data; save it as text, plain or with gzip")
+        self.is_parquet = self.head.startswith(b"PAR1\x15")
         self._encoding = _encoding_of(self.head, encoding)
 
     @contextmanager
@@ -77,6 +80,8 @@ class TextFile:
     @contextmanager
     def open(self) -> Iterator[TextIO]:
         """The text, with every kind of line end as a line feed."""
+        if self.is_parquet:
+            raise FormatError(f"{self.name} is Parquet data, where text is needed")
         with self.binary() as stream, io.TextIOWrapper(stream, self._encoding, "surrogateescape") as text:
             yield text
 
@@ -94,6 +99,18 @@ class TextFile:
                 feeds += block.count(b"\n") if b"\n" in block else 0
                 returns += block.count(b"\r") if not feeds and b"\r" in block else 0
         return max(feeds, returns)
+
+    def may_hold(self, text: str) -> bool:
+        """A quick look at the bytes, which spares most files a slower one at the text."""
+        mark = "".encode(self._encoding)
+        sought = text.encode(self._encoding).removeprefix(mark).strip(b"\0")
+        last = b""
+        with self.binary() as stream:
+            while block := stream.read(_BLOCK):
+                if sought in last + block:
+                    return True
+                last = block[-len(sought) :]
+        return False
 
     def read(self) -> str:
         self.count_lines(stop_after=self._max_bytes)

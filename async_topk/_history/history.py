@@ -36,18 +36,18 @@ class History(Sequence[Floats]):
     def __init__(self, names: Iterable[str], queries: Iterable[Query], undecoded: str | None = None) -> None:
         self.names = tuple(names)
         self._queries = tuple(queries)
-        # The numbers of a file in an unknown code page are certain, so only its labels are refused.
+        # The numbers of a file in an unknown code page are certain, so only its names and ids are refused.
         self._undecoded = undecoded
 
     @property
     def queries(self) -> tuple[str, ...]:
         """Each query's name, as written."""
-        return tuple(query.name for query in self._labelled())
+        return tuple(query.name for query in self._decoded())
 
     @property
     def ids(self) -> tuple[tuple[str, ...], ...]:
         """Each query's ids, as written."""
-        return tuple(query.ids for query in self._labelled())
+        return tuple(query.ids for query in self._decoded())
 
     @property
     def labels(self) -> tuple[Floats, ...] | None:
@@ -95,7 +95,7 @@ class History(Sequence[Floats]):
             query.values[query.gaps or slice(0)] = np.nan
         return History(self.names, queries, self._undecoded)
 
-    def _labelled(self) -> tuple[Query, ...]:
+    def _decoded(self) -> tuple[Query, ...]:
         if self._undecoded:
             raise FormatError(self._undecoded)
         return self._queries

@@ -29,7 +29,7 @@ from async_topk._errors import ArgumentError, FormatError
 from async_topk._files.columns import Header, Wanted
 from async_topk._files.rows import check_cells
 from async_topk._files.text import FilePath, TextFile
-from async_topk._history.history import History, Query
+from async_topk._history.history import Query
 from async_topk._types import Floats, Id
 
 FORMAT = "async-topk-history"
@@ -94,28 +94,33 @@ def append_query(
             rest = rest[file.write(rest) :]
 
 
-def read_recorded(file: TextFile, wanted: Wanted, names: Sequence[str]) -> History:
-    queries, torn, rows = [], [], 0
+def read_recorded(files: Sequence[TextFile], wanted: Wanted, names: Sequence[str]) -> list[Query]:
+    queries, rows = [], 0
+    for file in files:
+        for where, record in _records(file):
+            queries.append(_query(record, wanted, names, where))
+            rows += len(queries[-1].ids)
+            check_cells(file.name, rows, len(names))
+    if not queries:
+        raise FormatError(f"{files[0].name} is empty: it holds no complete query")
+    return queries
+
+
+def _records(file: TextFile) -> Iterator[tuple[str, Any]]:
+    torn = []
     with file.open() as text:
         for number, raw in enumerate(text, 1):
             where = f"{file.name}, line {number}"
             if not (line := raw.strip(_PADDING)):
                 continue
             try:
-                record = json.loads(line)
+                yield where, json.loads(line)
             except (ValueError, RecursionError) as error:
                 if not is_recorded([line]) or getattr(error, "msg", "") == "Extra data":
                     raise FormatError(f"{where} is not one recorded query: {error}") from None
                 torn.append(number)
-                continue
-            queries.append(_query(record, wanted, names, where))
-            rows += len(queries[-1].ids)
-            check_cells(file.name, rows, len(names))
-    if not queries:
-        raise FormatError(f"{file.name} is empty: it holds no complete query")
     if torn:
         _log.warning("%s: left out the half-written queries on lines %s", file.name, listing(torn))
-    return History(names, queries)
 
 
 def _line(
@@ -183,7 +188,7 @@ def _query(record: Any, wanted: Wanted, names: Sequence[str], where: str) -> Que
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
         raise FormatError(f"{where}: the recorded query is damaged ({error!r})") from None
     if tuple(stored) != wanted.columns:
-        found = Header(stored, where).locate(Wanted(wanted.columns)).columns
+        found = Header(stored, where).locate(Wanted(wanted.columns, chosen=wanted.chosen)).columns
         values, stored = np.ascontiguousarray(values[:, found]), [stored[at] for at in found]
     renamed = {
         key: {new: given[old] for new, old in zip(names, stored, strict=True) if old in given} or None

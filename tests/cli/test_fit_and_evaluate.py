@@ -65,6 +65,8 @@ def test_a_saved_strategy_is_replayed_on_every_query_at_its_own_k(cli):
         ("fit past.csv -c past.csv", "no column is named"),
         ("evaluate past.csv --plot curves.txt", "--plot must name"),
         ("evaluate past.csv --test-share 30", "--test-share"),
+        ("evaluate past.csv -s exhaustive --train past.csv", "cannot apply"),
+        ("evaluate past.csv --train past.csv --test-share 0.5", "not both"),
         ("evaluate past.csv -s adaptiv", "adaptiv"),
     ],
 )

@@ -1,9 +1,10 @@
 import io
 
+import pandas as pd
 import pytest
 
 from async_topk import FormatError
-from async_topk._cli.id_files import for_spreadsheet, from_spreadsheet, read_ids, read_queries
+from async_topk._cli.id_files import for_spreadsheet, from_spreadsheet, ids_text, read_ids, read_queries
 from async_topk._files.text import TextFile
 
 IDS = ["007", "Zoë A", "NA", "1.10"]
@@ -35,6 +36,7 @@ SAME = {
     "json array": '[\n"007", "Zoë A",\n"NA", "1.10"]',
     "json lines": lines('{{"id": "{}", "n": 1}}'),
     "json objects": "[" + lines('{{"doc_id": "{}"}},').rstrip(",\n") + "]",
+    "parquet": pd.DataFrame({"n": 1, "doc_id": IDS}).to_parquet(),
     "our own json": '{\n"ids": ["007", "Zoë A", "NA", "1.10"],\n"cost": 1}',
 }
 
@@ -49,6 +51,12 @@ def test_an_id_file_as_people_save_it(variant):
     [
         ["FR", "ID", "IT"],
         ["my id", "b"],
+        ["madrid", "paris", "rome"],
+        ["item 1", "item 2", "item 3"],
+        ["auth0|17", "auth0|18"],
+        ["Apollo 13"],
+        ["0", "1", "2"],
+        ["The Matrix", "Apollo 13", "Blade Runner"],
         ["#python", "#rust"],
         ["Paris, TX", "Rome"],
         ["{5f0c-2a91}", "[x]"],
@@ -57,6 +65,11 @@ def test_an_id_file_as_people_save_it(variant):
 )
 def test_ids_that_look_like_something_else_are_kept(ids):
     assert read_ids(file_of("\n".join(ids))) == ids
+
+
+@pytest.mark.parametrize("ids", [["sku", "1", "2"], ["0", "a", "b"], ["7 a", "7 b"], ['a,"b"', "#c", "d|1"]])
+def test_ids_that_are_written_read_back(ids):
+    assert read_ids(file_of(ids_text(ids))) == ids
 
 
 def test_options():
@@ -79,8 +92,20 @@ def test_options():
         ("[1.5]", "item 1: an id must be"),
         ('["a",\n"b",\n]', "not valid JSON"),
         ('{"ids": ["a"]}\n{"ids": ["b"]}\n', "--queries"),
+        ("7 Q0 a 1 12.5 mine\n", "line 1: .* several cells"),
+        ("7 0 a 1\n7 0 b 0\n", "several cells"),
+        ("7 a\n7 b\n", "several cells"),
+        ("doc score\na 0.5\nb 0.25\n", "several cells"),
+        ("| doc | n |\n|---|---|\n| a | 1 |\n| b | 2 |\n", "several cells"),
+        ("Report\na,1\nb,2\n", "line 2: .* several cells"),
+        ("1 qid:1 1:5\n0 qid:1 1:5 2:7\n", "several cells"),
+        ("product_id\nabc\n", "line 1: 'product_id' looks like a heading; give --id-column product_id"),
+        ("Artikel\n101\n102\n", "looks like a heading"),
+        ('"x"\n"a1"\n"a2"\n', "looks like a heading"),
+        ("0\nabc\ndef\n", "looks like a heading"),
+        (b"ARROW1\0\0\xff", "is Arrow data"),
     ],
-    ids=range(9),
+    ids=range(21),
 )
 def test_a_doubtful_id_file_is_refused(content, message):
     with pytest.raises(FormatError, match=message):

@@ -41,6 +41,13 @@ def test_the_table_shows_ids_as_plain_text(cli, serve):
     )
 
 
+def test_csv_escapes_an_id_only_on_a_terminal(cli, serve, monkeypatch):
+    serve(ATTRIBUTES, VALUES[:1], ids=["a\x1b[2J"])
+    assert ",a\x1b[2J," in cli("query -f csv", "a\x1b[2J").out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert r",a\x1b[2J," in cli("query -f csv", "a\x1b[2J").out
+
+
 def test_csv_keeps_ids_as_text_and_reads_back(cli, serve):
     serve(ATTRIBUTES, VALUES, ids=IDS)
     out = cli("query -k 300 -f csv", STDIN).out
@@ -155,6 +162,12 @@ def test_many_queries_are_recorded_in_full(cli, serve):
         ("query -c absent.toml", "cannot read absent.toml"),
         ("qeury", "did you mean 'query'?"),
         ("check", "--id"),
+        ("query --queries - --id-column sku", "cannot apply"),
+        ("mock --rows 1000000000", "--rows must be at most 10,000,000"),
+        ("mock --rows 1000000 --width 1000", "--rows must be at most 100,000"),
+        ("mock --rows 1 --width 1000000000", "--width must be at most"),
+        ("mock --rows 1 --port 99999", "port"),
+        ("mock --query-column day", "cannot apply"),
     ],
 )
 def test_bad_input_is_one_line_and_costs_nothing(cli, serve, command, message):

@@ -1,3 +1,4 @@
+import io
 import sys
 
 import numpy as np
@@ -5,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from async_topk import Attribute, FormatError, read_history
+from async_topk import ArgumentError, Attribute, FormatError, read_history
 from tests.history.samples import ATTRIBUTES, IDS, VALUES, listed
 
 JSON_LINES = """\
@@ -78,6 +79,90 @@ def test_svmlight_features_can_be_picked_by_number(read):
     text = "1 qid:1 1:10 2:20 3:30 # same\n1 qid:1 1:11 2:21 3:31 # same\n"
     assert listed(read(text, [Attribute("f3", 1), Attribute("1", 1)])) == [[[30, 10], [31, 11]]]
     assert listed(read(text, columns={"price": 2, "click_rate": 1})) == [[[20, 10], [21, 11]]]
+
+
+def named(*names):
+    return [Attribute(name, 1) for name in names]
+
+
+@pytest.mark.parametrize(
+    ("line", "names", "columns", "values"),
+    [
+        ("1:5 3:7", "f1 f2 f3", {}, [5, 0, 7]),
+        ("1:5 3:7", "a b c", {}, [5, 0, 7]),
+        ("0:5 2:7", "a b c", {}, [5, 0, 7]),
+        ("1:5 2:7", "f1 f2 f3", {}, [5, 7, 0]),
+        ("1:5 3:7 4:9", "f2 f3", {}, [0, 7]),
+        ("1:5 2:7", "a b", {"a": 2, "b": 3}, [7, 0]),
+        ("1:5 2:7", "a b", {"a": 0, "b": 1}, [0, 5]),
+    ],
+)
+def test_a_feature_that_is_never_listed_is_zero(read, caplog, line, names, columns, values):
+    assert listed(read(f"1 qid:1 {line}\n", named(*names.split()), columns=columns)) == [[values]]
+    assert "never lists feature" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("line", "names", "columns"),
+    [
+        ("1:5 2:7", "f2 f3", {}),
+        ("1:5 2:7", "f0 f1", {}),
+        ("0:5 1:7", "f1 f2", {}),
+        ("1:5 2:7", "a b", {"a": 2}),
+        ("1:5 2:7", "a b", {"a": "size", "b": 2}),
+        ("1:5 2:7", "a b", {"a": 8, "b": 9}),
+        ("1:5 2:7", "a b c", {}),
+    ],
+)
+def test_a_position_never_overrules_a_feature_number(read, line, names, columns):
+    with pytest.raises(FormatError, match="give each attribute's feature number"):
+        read(f"1 qid:1 {line}\n", named(*names.split()), columns=columns)
+
+
+def test_svmlight_keys_can_be_named(read):
+    text = "2 qid:1 day:7 1:5 2:6 3:1 # docid = a url = u\n0 qid:2 day:7 1:7 2:8 3:4 # docid = b url = v\n"
+    past = read(text, query="day", id="url", label="3")
+    assert (listed(past), past.ids, listed(past.labels)) == ([[[5, 6], [7, 8]]], (("u", "v"),), [[1, 4]])
+    assert listed(read(LETOR).labels) == [[2, 0], [1]]
+    for option in ("query", "id", "label"):
+        with pytest.raises(FormatError, match="'other'"):
+            read(LETOR, **{option: "other"})
+
+
+@pytest.mark.parametrize("ending", [".query", ".group"])
+def test_the_sizes_of_queries_are_read_from_the_file_beside(read, tmp_path, ending):
+    text, beside = "0\n1 1:1 2:2\n0 1:3\n", tmp_path / f"past{ending}"
+    beside.write_text("2\r\n1.0e+00\r\n\r\n")
+    assert listed(read(text)) == [[[0, 0], [1, 2]], [[3, 0]]]
+    assert read(LETOR.replace("qid:b", "qid:a")).queries == ("a",)
+    for sizes, message in (
+        ("2\n2\n", "have 4 rows in all, but .* has 3"),
+        ("2\none\n", "line 2: 'one' is not"),
+    ):
+        beside.write_text(sizes)
+        with pytest.raises(FormatError, match=message):
+            read(text)
+
+
+def test_a_real_number_keeps_its_point_among_decimal_commas(read):
+    rows = '{"price": 1.234, "click_rate": "0,5"}'
+    frame = {"price": [1.234], "click_rate": ["0,5"]}
+    for past in (read(rows, decimal=","), read_history(frame, ATTRIBUTES, decimal=",")):
+        assert listed(past) == [[[1.234, 0.5]]]
+
+
+@pytest.mark.parametrize(
+    ("source", "option"),
+    [
+        (COLUMNS, {"encoding": "cp1252"}),
+        (COLUMNS, {"decimal": ","}),
+        (io.StringIO(JSON_LINES), {"encoding": "cp1252"}),
+        (io.StringIO(LETOR), {"decimal": ","}),
+    ],
+)
+def test_an_option_that_cannot_apply_is_refused(source, option):
+    with pytest.raises(ArgumentError, match=f"{next(iter(option))}= .* cannot apply"):
+        read_history(source, ATTRIBUTES, **option)
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,12 @@ def test_weights_and_usage_follow_the_attributes_that_are_read(read):
     assert (first.weights, first.units, list(first.tokens)) == (None, {"ctr": 1.5}, ["ctr"])
 
 
+@pytest.mark.parametrize("option", [{"query": "day"}, {"id": "sku"}, {"label": "grade"}, {"decimal": ","}])
+def test_an_option_for_tables_is_refused(read, option):
+    with pytest.raises(ArgumentError, match="cannot apply"):
+        read(VERSION_1, **option)
+
+
 def test_values_come_back_exactly_and_missing_stays_missing(path):
     append_query(path, ["NaN\n\u2028", np.int64(7)], NAMES, [[0.1 + 0.2, np.nan], [1e-300, 0]])
     append_query(path, [], NAMES, np.empty((0, 2)))

@@ -10,6 +10,7 @@ import pytest
 
 from async_topk import ArgumentError, Attribute, FormatError, read_history
 from async_topk._files import delimited
+from async_topk._files import rows as table_rows
 from async_topk._history import reading
 from tests.history.samples import ATTRIBUTES, IDS, VALUES, listed
 
@@ -143,6 +144,87 @@ def test_columns_can_be_named(read):
         read(text, columns={"prize": "EUR"})
 
 
+def test_a_column_that_was_named_for_one_part_is_not_guessed_for_another(read):
+    assert read("qid,price,click_rate\nx,1,2\ny,3,4\n", id="qid").ids == (("x", "y"),)
+    assert read("id,price,click_rate\nx,1,2\nx,3,4\n", query="id").queries == ("x",)
+    both = {"price": "eur", "click_rate": "eur"}
+    assert listed(read("id,EUR,price\nx,1,2\n", columns=both)) == [[[1, 1]]]
+    with pytest.raises(FormatError, match="nothing under 'day'"):
+        read("day,price,click_rate\n,1,2\n", query="day")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0,0.5,1\n1,0.25,2\n",
+        "q,d,1,2\nq,e,3,4\n",
+        "1,2,0.5\n3,4,0.5\n",
+        "qid,x,y\n7,1,2\n7,3,4\n",
+        "x,y\n5,6\n",
+    ],
+)
+def test_a_row_of_data_is_never_taken_for_a_header_of_numbers(read, content):
+    with pytest.raises(FormatError, match="by name, not by position"):
+        read(content, columns={"price": 1, "click_rate": 2})
+
+
+@pytest.mark.parametrize("header", ["0,1,2", ",1,2", "id,1,2", "grade,1,2"])
+def test_columns_may_really_be_named_by_numbers(read, header):
+    assert listed(read(f"{header}\n7,5,6\n", columns={"price": 2, "click_rate": 1})) == [[[6, 5]]]
+
+
+@pytest.mark.parametrize("separator", ",\t")
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (r'"24\" screen"', '24" screen'),
+        (r'"24\""', '24"'),
+        (r'"\"a\" \\ b"', r'"a" \ b'),
+        (r'"C:\dir\"', "C:\\dir\\"),
+        (r'"a\""b"', r"a\"b"),
+    ],
+)
+def test_a_backslash_escapes_a_quote_only_where_nothing_else_fits(read, separator, written, meant):
+    text = f"query,id,price,click_rate\n{written},x,1,2\n{written},y,3,4\n".replace(",", separator)
+    assert read(text).queries == (meant,)
+
+
+def test_text_after_a_closing_quote_is_refused(read):
+    with pytest.raises(FormatError, match="line 2: a quote is not closed, or text follows it"):
+        read('id,price,click_rate\n"a"b,1,2\n')
+
+
+def test_labels_are_found_or_named(read):
+    text = "qid,Label,grade,price,click_rate\na,2,0,1,1\nb,1,0,1,1\na,,3,1,1\n"
+    np.testing.assert_array_equal(np.concatenate(read(text).labels), [2, np.nan, 1])
+    assert listed(read(text, label="grade")[:1].labels) == [[0, 3]]
+    assert listed(read(text)) == [[[1, 1], [1, 1]], [[1, 1]]]
+    assert read(text, columns={"price": "label"}).labels is None
+
+
+def test_a_label_column_of_text_matters_only_if_it_was_named(read):
+    text = "label,price,click_rate\n" + "1,1,2\n" * 30_000 + "shoes,1,2\n"
+    assert read(text).labels is None
+    with pytest.raises(FormatError, match="line 30002, column 'label': 'shoes' is not a number"):
+        read(text, label="label")
+
+
+def test_token_counts_serve_the_attributes_priced_by_token(read):
+    attributes = [Attribute("a", 1), Attribute("b", 1, token_cost=1), Attribute("c", 1, output_token_cost=2)]
+
+    def tokens(**options):
+        (query,) = read("a,b,c,tokens,n\n1,1,1,10,5\n1,1,1,,7\n1,1,1,30,9\n", attributes, **options)._queries
+        return {name: counts.T.tolist() for name, counts in query.tokens.items()}
+
+    assert tokens() == {"b": [[10, 20, 30], [0, 0, 0]], "c": [[10, 20, 30], [1, 1, 1]]}
+    assert [counts[0] for counts in tokens(tokens="n").values()] == [[5, 7, 9]] * 2
+    assert [counts[0] for counts in tokens(tokens={"c": "n"}).values()] == [[10, 20, 30], [5, 7, 9]]
+    with pytest.raises(ArgumentError, match="'a', which is no attribute priced by token"):
+        tokens(tokens={"a": "n"})
+    with pytest.raises(ArgumentError, match="no attribute is priced by token"):
+        read(CLEAN, tokens="price")
+
+
 def test_names_that_nearly_agree_are_kept_apart(read):
     attributes = [Attribute("rate", 1), Attribute("Rate", 1)]
     assert listed(read("Rate,rate\n1,2\n", attributes)) == [[[2, 1]]]
@@ -233,10 +315,20 @@ def test_too_many_cells_are_refused_before_any_is_parsed(read):
         read("not even a header\n" * 101_000, attributes)
 
 
+@pytest.mark.parametrize("line", ["0 qid:1 1:x", '{"price": "x"}', "x,x"])
+def test_one_row_too_many_is_refused_before_any_is_parsed(read, monkeypatch, line):
+    for module in (reading, table_rows):
+        monkeypatch.setattr(module, "MAX_CELLS", 1000)
+    header = "price,click_rate\n" if line == "x,x" else ""
+    with pytest.raises(FormatError, match="the limit is 1,000 cells"):
+        read(header + f"{line}\n" * 501)
+    assert len(read("price,click_rate\n" + "1,2\n\n" * 500)[0]) == 500
+
+
 def test_bad_arguments_are_named(read, tmp_path):
     with pytest.raises(FormatError, match=r"cannot read .*absent\.csv: No such file"):
         read_history(tmp_path / "absent.csv", ATTRIBUTES)
-    with pytest.raises(FormatError, match="Is a directory"):
+    with pytest.raises(FormatError, match="no file of data at"):
         read_history(tmp_path, ATTRIBUTES)
     with pytest.raises(ArgumentError, match="a path or a data frame"):
         read_history(3, ATTRIBUTES)
