@@ -33,6 +33,7 @@ from async_topk._result import (
     Result,
     StopReason,
 )
+from async_topk._scheduler.many import Stream
 from async_topk._search.strategy import Strategy
 from async_topk._source import idempotency_key, report_usage
 from async_topk._strategies.adaptive import Adaptive
@@ -87,6 +88,7 @@ __all__ = [
     "StaleStrategyWarning",
     "StopReason",
     "Strategy",
+    "Stream",
     "ThrottledError",
     "TopKError",
     "TransientError",

@@ -1,64 +1,83 @@
 """The client: long-lived, and shared by concurrent queries."""
 
 import asyncio
+import contextlib
+import math
 import os
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
-from async_topk._attribute import Attribute, callable_of, checked_attributes
+from async_topk._attribute import Attribute, checked_attributes
 from async_topk._caches.base import Cache
 from async_topk._checks import real_number, whole_number
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._events import Event, Reporter
+from async_topk._history import check_recordable
 from async_topk._result import Bill, Progress, Result
-from async_topk._scheduler.arguments import QUERY_KEYS, checked_arguments
-from async_topk._scheduler.audit import Auditor
+from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader, QueryArguments, check_ids
+from async_topk._scheduler.audit import Auditor, Choice, Setup, Tuner
 from async_topk._scheduler.cache_keys import CacheKeys
 from async_topk._scheduler.ledger import Ledger
-from async_topk._scheduler.many import in_order
-from async_topk._scheduler.outcome import conclude, progress_of
+from async_topk._scheduler.many import Stream, in_order
+from async_topk._scheduler.outcome import Concluder, progress_of
 from async_topk._scheduler.query import Query
 from async_topk._scheduler.runtime import Runtime
+from async_topk._scheduler.supply import Supply
+from async_topk._scheduler.telemetry import instruments
 from async_topk._search.layout import Layout
 from async_topk._search.strategy import Strategy
-from async_topk._types import Context, Id
+from async_topk._strategies.exhaustive import Exhaustive
+from async_topk._types import Context, Id, Known, Texts
 
 QueryInput = Iterable[Id] | Mapping[str, Any]
 
 
 class Client:
-    """Finds the top k over `attributes`. Use it as `async with Client(attributes) as client`.
+    """Finds the top k candidates. Open it once, with `async with`, and share it among all your queries.
 
-    cache: where bought cells are kept, so that none is bought twice.
-    record: a history file. Queries that were to be read in full, and were, are appended to it.
-    audit: the share of queries to read in full, to measure the recall that strategies reach.
-    on_event: called with an `Event` for each probe, retry and stop.
+    Args:
+        attributes: The values that candidates are scored by.
+        score: A LightGBM, XGBoost or scikit-learn model, or a function from a matrix to scores. The matrix
+            has a row for each candidate and a column for each attribute. Without it, the score is the
+            attributes' weighted sum.
+        cache: Where bought values are kept, so that none is bought twice.
+        record: A history file. Queries that were to be read in full, and were, are appended to it.
+        audit: The share of queries to read in full, to measure the recall that strategies reach.
+        on_event: A plain function that is called with an `Event` for each request, retry and stop.
     """
 
     def __init__(
         self,
         attributes: Iterable[Attribute],
         *,
+        score: Any = None,
         cache: Cache | None = None,
         record: str | os.PathLike[str] | None = None,
         audit: float = 0.0,
         on_event: Callable[[Event], object] | None = None,
     ) -> None:
         self._attributes = checked_attributes(attributes)
-        for attribute in self._attributes:
-            if callable_of(attribute) is None:
-                raise ArgumentError(f"attribute {attribute.name!r} has no source, which a query needs")
-        self._layout = Layout(self._attributes)
+        self._layout = Layout(self._attributes, score)
+        if record is not None:
+            # History holds every attribute, so that it serves the next model too.
+            self._layout.in_full = self._layout.groups
+        self._reader = ArgumentReader(self._attributes, self._layout)
         self._cache_keys = None if cache is None else CacheKeys(cache, self._attributes)
-        self._auditor = Auditor(real_number("audit", audit, minimum=0, maximum=1), record, self._layout)
+        self._setup = Setup(self._attributes, score)
+        self._record = record
+        self._auditor = Auditor(self._setup, real_number("audit", audit, minimum=0, maximum=1))
+        self._concluder = Concluder(self._setup, self._auditor, record)
         self._reporter = Reporter(on_event)
         self._ledger = Ledger(self._layout)
         self._runtime: Runtime | None = None
+        instruments()  # The import would otherwise slow the first query.
 
     async def __aenter__(self) -> Self:
         if self._runtime is not None:
             raise TopKError("the client is already open")
-        self._auditor.check_history_file()
+        if self._record is not None:
+            check_recordable(self._record, self._layout.names)
         runtime = Runtime(self._attributes, self._layout, self._cache_keys, self._ledger, self._reporter)
         await runtime.open()
         self._runtime = runtime
@@ -81,45 +100,54 @@ class Client:
         *,
         strategy: Strategy | None = None,
         context: Context | None = None,
+        known: Known | None = None,
+        texts: Texts | None = None,
+        weights: Mapping[str, float] | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
     ) -> Result:
-        """The k ids with the highest weighted sum. With no `strategy` the answer is exact.
+        """Finds the k candidates with the highest scores.
 
-        `context` is handed to every source. `budget` (in cost units) and `timeout` (in seconds) are
-        hard limits: at either, the best answer so far comes back, flagged by its `stop_reason`.
-        A probe that fails for good raises `QueryError`, or with `on_error="degrade"` flags the result.
+        Args:
+            ids: The candidates, as unique strings or integers.
+            k: How many to return. With fewer candidates than that, all are returned, ranked.
+            strategy: How to save money. Without one, the answer is exact.
+            context: A dict that every source is handed, such as the user's question.
+            known: The values that you already have, by attribute name. Each entry is a sequence in the
+                order of `ids`, or a mapping by id. NaN stands for a missing value.
+            texts: Each candidate's text, in the same two forms. Only sources that use texts get them.
+            weights: Weights for this query alone, by attribute name. The others keep their own.
+            budget: The most that the query may cost. If it runs out, the best answer so far comes back.
+            timeout: The most seconds that the query may take. Then the best answer so far comes back.
+            on_error: Whether a source that fails for good raises `QueryError`, or flags the result.
+
+        Raises:
+            ArgumentError: An argument is not usable. Nothing was spent.
+            QueryError: A source or the model failed. Its `result` holds the bill.
         """
-        query = await self._start(locals())
-        try:
-            await query.state.stopped.wait()
-        finally:
-            await query.close()
-        return await conclude(query, self._auditor)
+        return await self._run(self._reader.read(locals()))
 
-    async def stream(
+    def stream(
         self,
         ids: Iterable[Id],
         k: int = 10,
         *,
         strategy: Strategy | None = None,
         context: Context | None = None,
+        known: Known | None = None,
+        texts: Texts | None = None,
+        weights: Mapping[str, float] | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
-    ) -> AsyncGenerator[Progress, None]:
-        """`top_k` as a series of snapshots; the last has the `result`. Closing it cancels the query.
+    ) -> Stream[Progress]:
+        """Runs `top_k` and yields snapshots of it. The last one has the `result`.
 
-        The query does not wait for a slow reader, who gets fewer snapshots.
+        Use it as `async with client.stream(...) as snapshots`, so that leaving cancels the query. The
+        query does not wait for a slow reader, who gets fewer snapshots.
         """
-        query = await self._start(locals())
-        try:
-            while await query.news():
-                yield progress_of(query.state)
-        finally:
-            await query.close()
-        yield progress_of(query.state, await conclude(query, self._auditor))
+        return Stream(self._snapshots(locals()))
 
     def top_k_many(
         self,
@@ -129,31 +157,79 @@ class Client:
         concurrency: int = 16,
         strategy: Strategy | None = None,
         context: Context | None = None,
+        known: Known | None = None,
+        texts: Texts | None = None,
+        weights: Mapping[str, float] | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
-    ) -> AsyncGenerator[Result, None]:
+    ) -> Stream[Result]:
         """Runs `concurrency` queries at a time and yields their results in the order given.
 
-        Each query is a list of ids, or a dict of `top_k` arguments that override those given here.
-        `queries` is read only a little ahead of the results, so it may be endless.
+        Each query is a list of ids, or a dict of `top_k` arguments that override those given here. It is
+        copied as it is drawn. `queries` is read at most four times `concurrency` ahead of the results, so
+        it may be endless. An error is raised in its turn and ends the run. With `async with`, leaving
+        cancels the queries that are under way.
         """
-        defaults = dict(zip(QUERY_KEYS[1:], (k, strategy, context, budget, timeout, on_error), strict=True))
+        defaults = dict(locals())
 
-        async def run(query: QueryInput) -> Result:
+        def run(query: QueryInput) -> Coroutine[Any, Any, Result]:
             own = dict(query) if isinstance(query, Mapping) else {"ids": query}
             if "ids" not in own or not own.keys() <= set(QUERY_KEYS):
                 raise ArgumentError(f"a query needs 'ids' and may have {QUERY_KEYS[1:]}, not {list(own)}")
-            return await self.top_k(**{**defaults, **own})
+            return self._run(self._reader.read(defaults | own))
 
-        return in_order(run, queries, whole_number("concurrency", concurrency))
+        return Stream(in_order(run, queries, whole_number("concurrency", concurrency)))
 
-    async def _start(self, call: Mapping[str, object]) -> Query:
-        """`call` holds the arguments of `top_k` by name."""
-        started = asyncio.get_running_loop().time()
-        arguments = await checked_arguments(self._layout, call)
-        if self._runtime is None:
-            raise TopKError("the client is not open: use `async with Client(attributes) as client`")
-        query = Query(self._runtime, arguments, started, audit=self._auditor.selects(arguments))
+    async def _run(self, arguments: QueryArguments) -> Result:
+        return await self._concluder.result_of(await self._start(arguments))
+
+    async def _snapshots(self, call: Mapping[str, Any]) -> AsyncGenerator[Progress, None]:
+        query = await self._start(self._reader.read(call))
+        try:
+            while await query.news():
+                if progress := await progress_of(query):
+                    yield progress
+        except BaseException:
+            query.abort(asyncio.CancelledError())
+            await self._concluder.abandon(query)
+            raise
+        if last := await progress_of(query, await self._concluder.result_of(query)):
+            yield last
+
+    async def _start(self, arguments: QueryArguments) -> Query:
+        runtime = self._open_runtime()
+        started = runtime.loop.time()
+        await check_ids(arguments.ids)
+        supply = Supply(runtime, arguments)
+        await supply.prepare(started + arguments.timeout)
+        if isinstance(arguments.strategy, Tuner):
+            supply.layout = supply.layout.replacing(in_full=self._layout.groups)
+            choice = await self._tuned(arguments.strategy, arguments, supply.layout, started)
+        else:
+            choice = Choice(arguments.strategy)
+        if self._auditor.selects(choice.strategy):
+            choice = replace(choice, audit=True)
+        if self._open_runtime() is not runtime:
+            raise TopKError("the client was closed while the query ran; see client.bill")
+        query = Query(runtime, arguments, supply, choice, started)
         query.start()
         return query
+
+    async def _tuned(self, tuner: Tuner, arguments: QueryArguments, layout: Layout, started: float) -> Choice:
+        rows, latest = len(arguments.ids), started + arguments.timeout / 2
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout_at(None if latest == math.inf else latest):
+                if rows:
+                    return await tuner._choose(self._setup, layout, rows, arguments.k, arguments.budget)
+        return Choice(Exhaustive())
+
+    def _open_runtime(self) -> Runtime:
+        if self._runtime is None:
+            raise TopKError("the client is not open: use `async with Client(attributes) as client`")
+        if self._runtime.loop is not asyncio.get_running_loop():
+            raise TopKError(
+                "the client was opened on another event loop, and works only there; "
+                "from other threads, use a BlockingClient, or open a Client on each loop"
+            )
+        return self._runtime

@@ -14,14 +14,17 @@ LONGEST_TRANSIT = 1.0
 class Permit(Protocol):
     """Leave to send one request."""
 
-    def release(self, *, sent: bool) -> None:
-        """Ends the request. An unsent one gives its share of the rates back. Never blocks or raises."""
+    def release(self, *, sent: bool, cost: float | None = None, tokens: int | None = None) -> None:
+        """Ends the request. An unsent one gives its share of the rates back. Never blocks or raises.
+
+        `cost` and `tokens` are what the reply reported, and count in place of what was asked for.
+        """
 
 
 class RateLimiter(Protocol):
     """Keeps the rates and the in-flight caps of one `Limits` for one client."""
 
-    async def acquire(self, ids: int, cost: float) -> Permit:
+    async def acquire(self, ids: int, cost: float, tokens: int = 0) -> Permit:
         """Waits, first come first served, until one request of this size fits."""
 
     async def aclose(self) -> None: ...

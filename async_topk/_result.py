@@ -53,7 +53,7 @@ class Bill:
     output_tokens: int = 0
 
 
-StopReason = Literal["complete", "budget", "timeout", "source_error"]
+StopReason = Literal["complete", "budget", "timeout", "source_error", "score_error"]
 
 
 @dataclass(frozen=True)

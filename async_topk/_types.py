@@ -1,6 +1,6 @@
 """Type aliases that the layers share."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Id = str | int
 Context = Mapping[str, Any]
 Source = Callable[[list[Any], Any], Awaitable[Any]]
+Known = Mapping[str, Iterable[float] | Mapping[Any, float]]
+Texts = Iterable[str] | Mapping[Any, str]
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]

@@ -22,10 +22,13 @@ LAYERS = [
     "__init__ __main__",
 ]
 SCHEDULER_LAYERS = [
-    "endpoint ledger cache_keys arguments many tokens",
+    "tokens cache_keys arguments many telemetry",
+    "endpoint ledger",
     "runtime",
+    "supply",
     "state",
-    "fetch audit telemetry",
+    "fetch audit",
+    "launcher",
     "query",
     "outcome",
 ]

@@ -31,19 +31,38 @@ class CacheKeys:
         self._attributes = attributes
         self._identities = [_source_identity(attribute, cache.outlives_process) for attribute in attributes]
 
-    def namespaces(self, group: tuple[int, ...], context: dict[str, Any]) -> Namespaces:
-        """One digest per attribute of the group, or none if its source must not be cached."""
+    def namespaces(
+        self, group: tuple[int, ...], context: dict[str, Any], with_texts: bool, warnings: list[str]
+    ) -> Namespaces:
+        """One digest per attribute of the group, or none if its values must not be cached."""
         if any(self._identities[column] is None for column in group):
             return ()
-        return tuple(self._namespace(column, context) for column in group)
+        namespaces = []
+        for column in group:
+            attribute = self._attributes[column]
+            keys = context if attribute.context_keys is None else attribute.context_keys
+            relevant = {key: context[key] for key in keys if key in context}
+            if len(relevant) < min(len(set(keys)), len(context)):
+                # The key may be misspelt, and then the entry that it was meant to name is among the others.
+                absent = next(key for key in keys if key not in context)
+                warnings.append(
+                    f"context_keys of attribute {attribute.name!r} names {absent!r}, which is not in the "
+                    "context, so the whole context keys its cache; give an unused entry as None"
+                )
+                try:
+                    namespaces.append(self._namespace(column, context, with_texts))
+                except ArgumentError:
+                    return ()
+            else:
+                namespaces.append(self._namespace(column, relevant, with_texts))
+        return tuple(namespaces)
 
-    def _namespace(self, column: int, context: dict[str, Any]) -> str:
+    def _namespace(self, column: int, relevant: dict[str, Any], with_texts: bool) -> str:
         # Stored caches depend on this text: a change to it makes their users pay again.
         attribute = self._attributes[column]
-        keys = attribute.context_keys
-        relevant = context if keys is None else {key: context[key] for key in keys if key in context}
         field = attribute.source.name if isinstance(attribute.source, Field) else None
         parts = [attribute.name, attribute.version, self._identities[column], field, relevant]
+        parts += ["texts"] * with_texts
         try:
             text = json.dumps(parts, sort_keys=True, separators=(",", ":"), default=_plain)
         except (TypeError, ValueError) as error:
@@ -62,6 +81,8 @@ def _plain(value: object) -> object:
 
 def _source_identity(attribute: Attribute, lasting: bool) -> str | None:
     source: Any = callable_of(attribute)
+    if source is None or getattr(source, "listwise", False):
+        return None
     if hasattr(source, "cache_key"):
         return None if source.cache_key is None else str(source.cache_key)
     if attribute.version is not None:

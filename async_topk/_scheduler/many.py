@@ -1,15 +1,42 @@
-"""Runs a stream of jobs a few at a time, in bounded memory."""
+"""Streams of answers: one that can be left cleanly, and jobs run a few at a time in bounded memory."""
 
 import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Coroutine, Iterable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
 # Answers may wait behind a slow job, so that it does not idle the other workers at once.
 _READ_AHEAD = 4
+
+
+class Stream(AsyncGenerator[Answer, None]):
+    """What `Client.stream` and `Client.top_k_many` return. Read it with `async for`.
+
+    Use it inside `async with`, so that leaving the block cancels whatever is still running. Without that,
+    a stream that has a name goes on spending until it is closed with `aclose`.
+    """
+
+    def __init__(self, generator: AsyncGenerator[Answer, None]) -> None:
+        self._generator = generator
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.aclose()
+
+    def asend(self, value: None) -> Coroutine[Any, Any, Answer]:
+        return self._generator.asend(value)
+
+    def athrow(self, *exception: Any) -> Coroutine[Any, Any, Answer]:
+        return self._generator.athrow(*exception)
+
+    def aclose(self) -> Coroutine[Any, Any, None]:
+        """Cancels whatever is still running."""
+        return self._generator.aclose()
 
 
 async def in_order(
@@ -30,7 +57,7 @@ async def in_order(
 
     async def feed() -> None:
         async for job in _each(jobs):
-            started.append(asyncio.create_task(run(job)))
+            started.append(asyncio.create_task(run(job)))  # `run` copies the job before the next is drawn.
             started[-1].add_done_callback(ended)
             changed.set()
             await window.acquire()

@@ -1,82 +1,284 @@
-"""Describes a query to its caller, while it runs and when it has stopped."""
+"""Describes a query to its caller, while it runs and when it has stopped, and records what it read."""
 
 import asyncio
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
 
-from async_topk._result import Item, Progress, QueryError, Result
-from async_topk._scheduler.audit import Auditor
+import numpy as np
+
+from async_topk._errors import ScoreError, TopKError
+from async_topk._history import append_query
+from async_topk._history.history import Query as Record
+from async_topk._result import Bill, Item, Progress, QueryError, Result
+from async_topk._scheduler.audit import Auditor, Observation, Setup, Tuner, audited_recall, record_of
 from async_topk._scheduler.query import Query
 from async_topk._scheduler.state import QueryState
 from async_topk._search.evidence import Evidence
-from async_topk._search.search import NO_ROWS, Search
-from async_topk._types import Ints
+from async_topk._search.search import MISSING, NO_ROWS, READ, Search
+from async_topk._source import describe
+from async_topk._types import Id, Ints
 
-# Ranking this many cells would hold up the event loop for tens of milliseconds.
-_CELLS_WORTH_A_THREAD = 500_000
+T = TypeVar("T")
+
+# After the deadline, the answer is still worth this many seconds, or this share of the timeout, to a model.
+_RANKING_GRACE = 0.1
+_WRITING_GRACE = 0.05
+# An attribute that is missing for this many candidates, and for all, is more likely asked for wrongly.
+_SIZEABLE_QUERY, _FEWEST_MISSING = 20, 10
 
 
-async def conclude(stopped: Query, auditor: Auditor) -> Result:
-    if stopped.error is not None:
-        raise stopped.error
-    query = stopped.state
-    arguments, bill, stop_reason = query.arguments, stopped.bill, query.stop_reason
-    evidence, audited_recall, caveats = None, None, []
+@dataclass
+class _Findings:
+    """What the cells of a stopped query show."""
+
+    evidence: Evidence | None = None
+    items: list[Item] = field(default_factory=list)
+    exact: bool = False
+    failed: dict[str, list[Id]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    drift: list[str] = field(default_factory=list)
+    recall: float | None = None
+    audited_in_full: bool = False
+    record: Record | None = None
+
+
+class Concluder:
+    def __init__(self, setup: Setup, auditor: Auditor, record: str | os.PathLike[str] | None) -> None:
+        self._setup = setup
+        self._auditor = auditor
+        self._path = record
+
+    async def result_of(self, query: Query) -> Result:
+        """Waits for the query to stop. However that ends, its span is closed and its tuner is told."""
+        outcome: Result | BaseException
+        try:
+            try:
+                await query.state.stopped.wait()
+            finally:
+                await query.close()
+            outcome = await self._conclude(query)
+        except BaseException as error:
+            outcome = error
+            raise
+        finally:
+            query.span.end(query.bill, outcome)
+            self._tell_tuner(query)
+        return outcome
+
+    async def abandon(self, query: Query) -> None:
+        """Ends a query whose caller has left."""
+        try:
+            await query.close()
+        finally:
+            query.span.end(query.bill, asyncio.CancelledError())
+            self._tell_tuner(query)
+
+    async def _conclude(self, query: Query) -> Result:
+        state, choice, bill = query.state, query.choice, query.bill
+        arguments, stop_reason, cause = state.arguments, state.stop_reason, query.error
+        if not isinstance(cause, ScoreError | None):
+            raise cause
+        found = _Findings(exact=not arguments.ids)
+        if arguments.ids and cause is None:
+            keep = self._path is not None or query.tuner is not None
+            try:
+                found = await _looked_at(query, partial(_findings, state, bill, keep and query.in_full))
+            except ScoreError as error:
+                cause = error
+            except TimeoutError:
+                found, stop_reason = _unranked(state), "timeout"
+        stop_reason = "score_error" if cause else stop_reason
+        for warning in (*_stop_warnings(state, stop_reason), *found.warnings):
+            state.warn(warning, warning)
+        if found.recall is not None:
+            state.emit(
+                "audit", message=f"recall {'' if found.audited_in_full else 'at most '}{found.recall:.3g}"
+            )
+            if query.tuner is None:
+                self._auditor.watch(state, choice.strategy, found.recall)
+        recall = found.recall if found.audited_in_full else None
+        seen = {"recall": recall, "recall_at_most": found.recall, "record": found.record}
+        told = self._tell_tuner(query, stop_reason=stop_reason, drift=tuple(found.drift), **seen)
+        recorded = bool(arguments.ids) and await self._record(query, found.record)
+        notes = None if told is None else await _before(state.deadline, told)
+        for warning in notes or ():
+            state.warn(warning, warning)
+        caveats = [*choice.caveats, *found.drift]
+        if arguments.ids:
+            caveats[:0] = choice.strategy._caveats(state.supply.layout, len(arguments.ids), arguments.k)
+        result = Result(
+            items=found.items,
+            stop_reason=stop_reason,
+            exact=found.exact,
+            cost_fraction=_fraction(state, bill.cost),
+            bill=bill,
+            warnings=(*state.warnings.values(), *caveats),
+            failed=found.failed,
+            calibrated=not caveats,
+            audited_recall=recall,
+            recorded=recorded or bool(told and found.record),
+            _evidence=found.evidence,
+        )
+        if cause is not None:
+            raise QueryError(f"{cause} (the query had spent {bill.cost:g})", result) from cause
+        if stop_reason == "source_error" and not arguments.degrade:
+            raise QueryError(str(state.failures), result) from next(iter(state.failures.first.values()))
+        return result
+
+    def _tell_tuner(self, query: Query, **seen: Any) -> asyncio.Future[Sequence[str]] | None:
+        """Does so only once for a query."""
+        (tuner, query.tuner), state = (query.tuner, None), query.state
+        if tuner is None:
+            return None
+        full_cost = state.supply.full_cost()
+        observation = Observation(query.choice, state.arguments.k, query.bill.cost, full_cost, **seen)
+        return state.runtime.in_background(_observed(tuner, self._setup, observation))
+
+    async def _record(self, query: Query, record: Record | None) -> bool:
+        state, path = query.state, self._path
+        if path is None:
+            return False
+        if record is None:
+            if query.in_full:
+                state.warn("record", "not recorded: the query was not read in full")
+            # Even if it read every cell, it did so because of their values, which is a biased sample.
+            elif not self._auditor.share and not isinstance(state.arguments.strategy, Tuner):
+                state.warn("record", "not recorded: only Exhaustive() and audited queries make fair history")
+            return False
+        extras: dict[str, Any] = {"weights": record.weights, "tokens": record.tokens, "units": record.units}
+        names = state.supply.layout.names
+        write = partial(append_query, path, state.arguments.ids, names, record.values, **extras)
+        try:
+            written = await _before(state.deadline, state.runtime.in_background(state.runtime.write(write)))
+        except (OSError, TopKError) as error:
+            state.warn("record", f"not recorded: {error}")
+            return False
+        if not written:
+            state.warn("record", "not recorded yet: the history file is busy, and is written once it is free")
+        return bool(written)
+
+
+async def progress_of(query: Query, result: Result | None = None) -> Progress | None:
+    """None if the query stopped before a snapshot could be taken."""
+    state = query.state
+    cost = state.ledger.bill().cost if result is None else result.cost
+
+    def look() -> tuple[list[Item], list[Item], int]:
+        evidence, proven = _evidence(state, state.audited or state.search)
+        return evidence.items(evidence.winners), evidence.items(proven), state.search.open_rows()
+
     items: list[Item] = []
-    exact, recorded = True, False
-    if arguments.ids:
-        search = query.search
-        if query.audited and search.done and not query.failures:
-            audited_recall = auditor.measure(query, query.audited)
-        elif query.audited:
-            query.warn("audit", "the audit could not finish, so the strategy's own answer stands")
-            search = query.audited
-        if search.state.size > _CELLS_WORTH_A_THREAD:
-            evidence, items, proven = await asyncio.to_thread(_look_at, search, query)
-        else:
-            evidence, items, proven = _look_at(search, query)
-        exact = stop_reason == "complete" and len(proven) == arguments.k
-        caveats = arguments.strategy._caveats(query.runtime.layout, len(arguments.ids), arguments.k)
-        recorded = await auditor.record(query)
-    result = Result(
-        items=items,
-        stop_reason=stop_reason,
-        exact=exact,
-        cost_fraction=_fraction(query, bill.cost),
-        bill=bill,
-        warnings=(*query.warnings.values(), *caveats),
-        failed=evidence.failed_ids() if evidence and stop_reason == "source_error" else {},
-        calibrated=not caveats,
-        audited_recall=audited_recall,
-        recorded=recorded,
-        _evidence=evidence,
-    )
-    if stop_reason == "source_error" and not arguments.degrade:
-        raise QueryError(str(query.failures), result) from next(iter(query.failures.first.values()))
-    return result
-
-
-def progress_of(query: QueryState, result: Result | None = None) -> Progress:
-    if not query.arguments.ids:
-        return Progress(items=[], proven=[], cost=0.0, cost_fraction=0.0, open_rows=0, result=result)
-    evidence, items, proven_rows = _look_at(query.audited or query.search, query)
-    proven = evidence.items(proven_rows)
-    if result is None:
-        cost = query.ledger.bill().cost
-    else:
-        items, cost, proven = result.items, result.cost, result.items if result.exact else proven
-    open_rows = 0 if result and result.stop_reason == "complete" else query.search.open_rows()
-    share = _fraction(query, cost)
+    proven, open_rows = items, 0
+    if result is None or not (result.exact or not result.items):
+        try:
+            items, proven, open_rows = await _looked_at(query, look)
+        except (ScoreError, TimeoutError):
+            if result is None:
+                return None
+    if result is not None:
+        items, proven = result.items, result.items if result.exact else proven
+        open_rows *= result.stop_reason != "complete"
+    share = _fraction(state, cost)
     return Progress(
         items=items, proven=proven, cost=cost, cost_fraction=share, open_rows=open_rows, result=result
     )
 
 
-def _look_at(search: Search, query: QueryState) -> tuple[Evidence, list[Item], Ints]:
-    """The search's cells, its winners so far, and the rows of those that are proven."""
-    evidence = Evidence(search, query.arguments.ids, bounds_hold=query.bounds_hold)
-    trusted = query.bounds_hold and (search is query.audited or not query.failures)
-    return evidence, evidence.items(evidence.winners), search.proven() if trusted else NO_ROWS
+async def _looked_at(query: Query, look: Callable[[], T]) -> T:
+    """Only a model can be slow enough to threaten the deadline."""
+    state = query.state
+    if not state.supply.layout.scorer.slow or state.deadline == math.inf:
+        return await query.in_turn(look)
+    grace = _RANKING_GRACE * max(1.0, state.arguments.timeout)
+    async with asyncio.timeout_at(state.deadline + grace):
+        return await query.in_turn(look)
 
 
-def _fraction(query: QueryState, cost: float) -> float:
-    full_cost = query.runtime.layout.prices.full_cost(len(query.arguments.ids))
+async def _before(deadline: float, work: asyncio.Future[T]) -> T | None:
+    """The result of `work`, or None if it is not there in time. The work goes on either way."""
+    left = deadline - asyncio.get_running_loop().time()
+    await asyncio.wait([work], timeout=None if left == math.inf else max(left, _WRITING_GRACE))
+    return work.result() if work.done() else None
+
+
+async def _observed(tuner: Tuner, setup: Setup, observation: Observation) -> Sequence[str]:
+    try:
+        return await tuner._observe(setup, observation)
+    except Exception as error:
+        # The answer is paid for, so it is not lost over this.
+        return [f"the strategy could not take note of this query: {describe(error)}"]
+
+
+def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
+    search, own, found = state.search, state.audited, _Findings()
+    if own is not None:
+        columns = [column for group in search.layout.in_full for column in group]
+        found.audited_in_full = bool((search.state[:, columns] >= READ).all())
+        found.recall = audited_recall(own, search) if found.audited_in_full or not state.failures else None
+        if not found.audited_in_full:
+            why = (
+                "could not finish"
+                if state.failures or state.timed_out
+                else "read only what the budget allowed"
+            )
+            found.warnings.append(f"the audit {why}, so the strategy's own answer stands")
+            search = own
+    found.evidence, proven = _evidence(state, search)
+    found.items = found.evidence.items(found.evidence.winners)
+    found.exact = state.stop_reason == "complete" and len(proven) == search.k
+    found.failed = found.evidence.failed_ids() if state.stop_reason == "source_error" else {}
+    found.warnings += [*found.evidence.caveats, *_missing_everywhere(search, bill)]
+    for endpoint in state.runtime.listwise_endpoints:
+        answered, read = (
+            state.ledger.tallies(endpoint.column)[0].answered,
+            search.state[:, endpoint.column] >= READ,
+        )
+        if answered > 1 or (answered and found.exact and not read.all()):
+            found.exact = False
+            found.warnings.append(
+                f"attribute {endpoint.name!r} is listwise, but its candidates did not all go in one request, "
+                "so their values may not be comparable; raise batch_size, or give it fewer candidates"
+            )
+    if (fitted := state.strategy._fitted_for()) and fitted.profile and search.k < search.rows:
+        found.drift = fitted.profile.caveats(own or search)
+    found.record = record_of(state) if record else None
+    return found
+
+
+def _evidence(state: QueryState, search: Search) -> tuple[Evidence, Ints]:
+    """The search's cells with its winners so far, and the rows of those that are proven."""
+    whole = search is state.audited or not (state.failures or state.forgone)
+    evidence = Evidence(search, state.arguments.ids, bounds_hold=state.bounds_hold, whole=whole)
+    if search is state.search:
+        evidence.mark_unread(state.forgone)
+    return evidence, search.proven() if whole and state.bounds_hold else NO_ROWS
+
+
+def _unranked(state: QueryState) -> _Findings:
+    first = state.arguments.ids[: state.arguments.k]
+    message = "the model did not score the candidates in time, so they are in the order given"
+    return _Findings(items=[Item(id, 0.0, {}, estimated=True) for id in first], warnings=[message])
+
+
+def _stop_warnings(state: QueryState, stop_reason: str) -> Iterator[str]:
+    if stop_reason in ("timeout", "budget"):
+        for endpoint, fault in state.last_faults.items():
+            yield f"the {stop_reason} was reached while attribute {endpoint.name!r} was failing: {fault}"
+
+
+def _missing_everywhere(search: Search, bill: Bill) -> Iterator[str]:
+    for column, (name, line) in enumerate(bill.attributes.items()):
+        if line.missing >= _FEWEST_MISSING and search.rows >= _SIZEABLE_QUERY:
+            cells = search.state[:, column]
+            if not (cells == READ).any():
+                count = np.count_nonzero(cells == MISSING)
+                yield f"attribute {name!r} is missing for all {count} ids asked; check their type"
+
+
+def _fraction(state: QueryState, cost: float) -> float:
+    full_cost = state.supply.full_cost()
     return cost / full_cost if full_cost else 0.0

@@ -1,21 +1,20 @@
-"""Drives one query: asks its search for batches, starts their fetches, and decides when it is over."""
+"""Drives one query: runs its search, in a thread where that takes long, and decides when it is over."""
 
 import asyncio
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeVar
-
-import numpy as np
+from typing import Any, TypeVar
 
 from async_topk._errors import TopKError
 from async_topk._result import Bill
 from async_topk._scheduler.arguments import QueryArguments
-from async_topk._scheduler.fetch.batch import BatchFetch
-from async_topk._scheduler.fetch.single_flight import CachedFetch
+from async_topk._scheduler.audit import Choice, Tuner, audit_search
+from async_topk._scheduler.launcher import Launcher
 from async_topk._scheduler.runtime import Fetch, Runtime
 from async_topk._scheduler.state import QueryState
-from async_topk._search.search import Batch
-from async_topk._strategies.exhaustive import ExhaustiveSearch
+from async_topk._scheduler.supply import Supply
+from async_topk._scheduler.telemetry import QuerySpan
+from async_topk._strategies.exhaustive import Exhaustive, ExhaustiveSearch
 from async_topk._types import Ints
 
 T = TypeVar("T")
@@ -28,31 +27,53 @@ _CHANGE_PER_SNAPSHOT = 0.02
 
 
 class Query:
-    bill: Bill
+    """`tuner` is the strategy that made the `choice`, until it has been told the outcome."""
 
-    def __init__(self, runtime: Runtime, arguments: QueryArguments, started: float, *, audit: bool) -> None:
-        self.state = QueryState(runtime, arguments, started, self._wake, self.abort)
+    bill: Bill
+    span: QuerySpan
+
+    def __init__(
+        self, runtime: Runtime, arguments: QueryArguments, supply: Supply, choice: Choice, started: float
+    ) -> None:
+        self.state = QueryState(runtime, arguments, supply, choice.strategy, started, self._wake, self.abort)
+        self.choice = choice
+        self.tuner = arguments.strategy if isinstance(arguments.strategy, Tuner) else None
         self.error: BaseException | None = None
+        self._launcher = Launcher(self.state)
         self._runtime = runtime
         self._started = started
-        self._audit = audit
         self._news = asyncio.Event()
         self._cells_shown = 0
+        self._job: asyncio.Future[Any] | None = None
         self._deadline: asyncio.TimerHandle | None = None
         self._grace: asyncio.TimerHandle | None = None
-        keys = runtime.cache_keys
-        self._namespaces = {e: keys.namespaces(e.group, arguments.context) for e in runtime.endpoints if keys}
+
+    @property
+    def in_full(self) -> bool:
+        """Whether the query is meant to read everything, whatever its values."""
+        return self.state.audited is not None or isinstance(self.choice.strategy, Exhaustive)
 
     def start(self) -> None:
         state, runtime, arguments = self.state, self._runtime, self.state.arguments
-        if not arguments.ids:
+        rows, layout = len(arguments.ids), state.supply.layout
+        if not layout.scorer.slow:
+            self.choice.strategy._check(layout)
+        if rows and not state.heavy:
+            self._begin()
+        self.span = QuerySpan(state.variables, type(arguments.strategy).__name__, rows, arguments.k)
+        for warning in state.supply.warnings:
+            state.warn(warning, warning)
+        if not rows:
             state.stopped.set()
             return
-        rows = len(arguments.ids)
-        state.search = arguments.strategy._start(runtime.layout, rows, arguments.k, arguments.budget)
         runtime.queries[self] = None
         if state.deadline < math.inf:
-            self._deadline = runtime.loop.call_at(state.deadline, self._guarded, self._time_out)
+            # A model needs some of the time to rank what was read.
+            ranking = min(runtime.model_seconds, arguments.timeout / 2) if layout.scorer.slow else 0.0
+            self._deadline = runtime.loop.call_at(state.deadline - ranking, self._time_out)
+        if state.heavy:
+            state.search = ExhaustiveSearch(layout, rows, arguments.k)  # It stands in, with nothing read.
+            self._work(self._begin)
         self._wake()
 
     async def news(self) -> bool:
@@ -62,6 +83,14 @@ class Query:
             self._news.clear()
             self._cells_shown = self.state.cells_told
         return not self.state.stopped.is_set()
+
+    async def in_turn(self, look: Callable[[], T]) -> T:
+        """Calls a function that reads the search, while nothing else does."""
+        if not self.state.heavy:
+            return look()
+        while self._job is not None:
+            await asyncio.wait([self._job])
+        return await asyncio.shield(self._work(look))
 
     def abort(self, error: BaseException) -> None:
         if not self.state.stopped.is_set():
@@ -90,13 +119,43 @@ class Query:
     def use_offer(self, room: Ints) -> bool:
         return bool(self._guarded(self._take_offer, room))
 
+    def _begin(self) -> None:
+        state, strategy, supply = self.state, self.choice.strategy, self.state.supply
+        rows, k, layout = len(state.arguments.ids), state.arguments.k, supply.layout
+        if layout.scorer.slow and self._runtime.checked.get(id(strategy)) is not strategy:
+            strategy._check(layout)
+            self._runtime.checked[id(strategy)] = strategy
+        if any(free.cached for free in supply.free.values()):
+            # A plan for a budget counts on mean prices, though the very values it needs may be in the cache.
+            search = strategy._start(layout, rows, k)
+            if (hits := supply.runs_for_free(search)) is not None:
+                state.adopt(search, hits)
+                return
+        state.search = strategy._start(layout, rows, k, state.arguments.budget)
+
+    def _work(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        """Runs in a thread. Meanwhile the search is left alone, and replies wait in the state."""
+        started = self._runtime.loop.time()
+
+        def ended(job: asyncio.Future[T]) -> None:
+            self._job, self.state.working = None, False
+            self._runtime.timed_work(self._runtime.loop.time() - started)
+            if error := (asyncio.CancelledError() if job.cancelled() else job.exception()):
+                self.abort(error)
+            self._wake()
+
+        self.state.working = True
+        self._job = self._runtime.in_thread(work)
+        self._job.add_done_callback(ended)
+        return self._job
+
     def _wake(self) -> None:
         if not self.state.stopped.is_set():
             self._runtime.dispatcher.wake(self)
 
     def _guarded(self, step: Callable[..., T], *arguments: object) -> T | None:
         # This runs in a loop callback, where an error would be logged and the caller left waiting.
-        if self.state.stopped.is_set():
+        if self.state.stopped.is_set() or self.state.working:
             return None
         try:
             self.state.tell_search()
@@ -110,76 +169,47 @@ class Query:
         cells, changed = state.search.state.size, state.cells_told - self._cells_shown
         if changed and (cells <= _SMALL_QUERY_CELLS or changed >= cells * _CHANGE_PER_SNAPSHOT):
             self._news.set()
-        if self._audit and not state.audited and state.search.done and not state.failures:
-            state.audited, state.search = state.search, ExhaustiveSearch.continuing(state.search)
         if not state.winding_down:
-            self._fill_free_slots()
-        if state.winding_down:
+            self._launcher.fill_free_slots()
+        if self.choice.audit and not state.audited and state.done and not (state.failures or state.forgone):
+            self._start_audit()
+        elif state.search_is_busy and not state.fetches_must_end:
+            state.search.budget_left = state.ledger.left
+            self._work(state.search.work)
+        elif state.winding_down:
             self._wind_down()
-            return
+        else:
+            self._wait()
+
+    def _start_audit(self) -> None:
+        state, money = self.state, self.state.ledger.left
+
+        def take_over() -> None:
+            state.audited, state.search = state.search, audit_search(state.search, money)
+
+        if state.heavy:
+            self._work(take_over)
+        else:
+            take_over()
+            self._wake()
+
+    def _wait(self) -> None:
+        """For replies or slots. With neither to wait for, the money is gone."""
+        state = self.state
         if self._grace is not None:
             self._grace.cancel()
             self._grace = None
         queued = self._runtime.dispatcher.queue(self)
-        if not state.fetches and not (queued and self._lacks_only_a_slot()):
+        if not state.fetches and not (queued and self._launcher.lacks_only_a_slot()):
             if state.arguments.budget == math.inf:
                 raise TopKError("the search stopped before it was done; this is a fault in async-topk")
             self._stop()
 
-    def _fill_free_slots(self) -> None:
-        batches = []
-        while batch := self._reserve(self._runtime.dispatcher.room()):
-            batches.append(batch)
-        # Spare slots are handed out only now, so that spreading one batch cannot crowd out the next.
-        for number, batch in enumerate(batches):
-            endpoint = self._runtime.endpoint_of[batch.column]
-            rivals = len(batches) - number if len(endpoint.slots.columns) > len(endpoint.group) else 1
-            self._launch(batch, endpoint.slots.free // rivals)
-
     def _take_offer(self, room: Ints) -> bool:
-        batch = None if self.state.winding_down else self._reserve(room)
-        if batch is not None:
-            self._launch(batch, spare_slots=0)
+        taken = not self.state.winding_down and self._launcher.fill_offer(room)
         if not self.state.fetches:
             self._wake()
-        return batch is not None
-
-    def _lacks_only_a_slot(self) -> bool:
-        """Tells waiting from being out of money. Under load, the pools may never all be open at once."""
-        if self.state.arguments.budget == math.inf:
-            return True
-        layout = self._runtime.layout
-        batch = self._next_batch(layout.batch_sizes * layout.concurrency)
-        if batch is not None:
-            self.state.search.withdraw(*batch)
-        return batch is not None
-
-    def _next_batch(self, room: Ints) -> Batch | None:
-        search = self.state.search
-        if self.state.arguments.budget < math.inf:
-            search.budget_left = self.state.ledger.left
-            room = np.minimum(room, search.layout.prices.affordable(self.state.ledger.spendable))
-        return search.next_batch(room)
-
-    def _reserve(self, room: Ints) -> Batch | None:
-        batch = self._next_batch(room)
-        if batch is not None:
-            prices, count = self._runtime.layout.prices, len(batch.rows)
-            self._runtime.endpoint_of[batch.column].slots.take(prices.requests(batch.column, count))
-            self.state.ledger.reserve(prices.cost(batch.column, count))
-        return batch
-
-    def _launch(self, batch: Batch, spare_slots: int) -> None:
-        endpoint = self._runtime.endpoint_of[batch.column]
-        pieces = endpoint.pieces(batch.rows, spare_slots)
-        if extra := len(pieces) - self._runtime.layout.prices.requests(batch.column, len(batch.rows)):
-            endpoint.slots.take(extra)
-        namespaces = self._namespaces.get(endpoint)
-        for rows in pieces:
-            if namespaces:
-                CachedFetch(self.state, batch.column, rows, namespaces).start()
-            else:
-                BatchFetch(self.state, batch.column, rows).start()
+        return taken
 
     def _wind_down(self) -> None:
         # Requests in flight are paid for. A short wait makes the bill certain and fills the cache.
@@ -187,23 +217,22 @@ class Query:
         if not busy:
             self._stop()
         elif self._grace is None:
-            self._grace = self._runtime.loop.call_later(max(busy), self._guarded, self._stop_if_wound_down)
+            self._grace = self._runtime.loop.call_later(max(busy), self._grace_ended)
 
-    def _stop_if_wound_down(self) -> None:
+    def _grace_ended(self) -> None:
         self._grace = None
-        if self.state.winding_down:
-            self._stop()
-        else:
-            self._wake()
+        self._guarded(lambda: self._stop() if self.state.winding_down else self._wake())
 
     def _time_out(self) -> None:
         self.state.timed_out = True
-        self._stop()
+        self._guarded(self._stop)
+        if not self.state.stopped.is_set():
+            self._stop()
 
     def _stop(self) -> None:
         state = self.state
         state.timed_out |= self._runtime.loop.time() >= state.deadline
-        state.stopped.set()
+        state.stop()
         self._news.set()
         for timer in (self._deadline, self._grace):
             if timer is not None:

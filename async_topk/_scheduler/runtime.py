@@ -1,10 +1,13 @@
 """What an open client's queries share."""
 
 import asyncio
+import contextvars
 import itertools
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from async_topk._attribute import Attribute
 from async_topk._errors import TopKError
@@ -13,8 +16,15 @@ from async_topk._scheduler.cache_keys import CacheKeys
 from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.endpoint.slots import Dispatcher
 from async_topk._scheduler.ledger import Ledger
+from async_topk._scheduler.tokens import Quote
 from async_topk._search.layout import Layout
+from async_topk._search.strategy import Strategy
 from async_topk._source import Resources
+
+T = TypeVar("T")
+
+# Closing waits this long for each thing that may be stuck: requests, files and the cache.
+_CLOSING_WAIT = 1.0
 
 
 class LiveQuery(Protocol):
@@ -52,6 +62,12 @@ class Runtime:
             Endpoint(attributes, group, layout, self.dispatcher, self._resources) for group in layout.groups
         ]
         self.endpoint_of = {column: endpoint for endpoint in self.endpoints for column in endpoint.group}
+        self.flat_quotes = {each: Quote(layout.prices, each.column, each.usage) for each in self.endpoints}
+        self.metered_endpoints = [e for e in self.endpoints if e.usage.needs_sizes or e.usage.most_units]
+        self.listwise_endpoints = [endpoint for endpoint in self.endpoints if endpoint.listwise]
+        # How long the model usually takes, and the strategies that are known to be fitted for it.
+        self.model_seconds = 0.0
+        self.checked: weakref.WeakValueDictionary[int, Strategy] = weakref.WeakValueDictionary()
         self.query_numbers = itertools.count(1)
         # Dicts serve as ordered sets, which keeps runs repeatable.
         self.queries: dict[LiveQuery, None] = {}
@@ -59,11 +75,31 @@ class Runtime:
         # The cells that are being bought right now, each with the fetch that other queries may wait for.
         self.shared_fetches: dict[object, Any] = {}
         self._closers = AsyncExitStack()
+        self._background: set[asyncio.Task[Any]] = set()
+        # The loop's own pool may be full of the application's work. A locked file gets a thread to itself.
+        self._threads = ThreadPoolExecutor(32, "async-topk-search")
+        self._writer = ThreadPoolExecutor(1, "async-topk-history")
+
+    def in_thread(self, function: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
+        return self.loop.run_in_executor(self._threads, contextvars.copy_context().run, function, *arguments)
+
+    async def write(self, writing: Callable[[], object]) -> bool:
+        await asyncio.shield(self.loop.run_in_executor(self._writer, writing))
+        return True
+
+    def in_background(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Starts work that may outlive its query, and that closing waits a while for."""
+        self._background.add(task := self.loop.create_task(work))
+        task.add_done_callback(self._background.discard)
+        return task
+
+    def timed_work(self, seconds: float) -> None:
+        self.model_seconds += (seconds - self.model_seconds) / 2
 
     async def open(self) -> None:
         if self.cache is not None:
             await self.cache.open()
-            self._closers.push_async_callback(self.cache.close)
+            self._closers.push_async_callback(self._close_cache, self.cache.close)
         for pool in self.dispatcher.pools:
             if pool.rate_limiter is not None:
                 self._closers.push_async_callback(pool.rate_limiter.aclose)
@@ -75,5 +111,13 @@ class Runtime:
         async with self._closers:
             for query in list(self.queries):
                 query.abort(TopKError("the client was closed while the query ran; see client.bill"))
-            while self.fetches:
-                await asyncio.wait([fetch.task for fetch in self.fetches])
+            tasks = [*(fetch.task for fetch in self.fetches), *self._background]
+            if tasks and (stuck := (await asyncio.wait(tasks, timeout=_CLOSING_WAIT))[1]):
+                for task in stuck:
+                    task.cancel()
+                await asyncio.wait(stuck, timeout=_CLOSING_WAIT / 10)
+
+    async def _close_cache(self, close: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        closing = self.in_background(close())
+        if (await asyncio.wait([closing], timeout=_CLOSING_WAIT))[0]:
+            closing.result()

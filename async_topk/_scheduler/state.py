@@ -1,9 +1,11 @@
 """One query's state: all that its fetches may see and change. `query.py` drives it."""
 
 import asyncio
+import contextlib
 import contextvars
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,14 @@ from async_topk._scheduler.arguments import QueryArguments
 from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.ledger import Ledger
 from async_topk._scheduler.runtime import Fetch, Runtime
-from async_topk._search.search import Search
+from async_topk._scheduler.supply import Supply
+from async_topk._scheduler.tokens import Quote
+from async_topk._search.search import READ, Batch, Search
+from async_topk._search.strategy import Strategy
 from async_topk._types import Bools, Floats, Id, Ints
 
+# A pass over more cells than this would hold up the event loop for milliseconds.
+_CELLS_WORTH_A_THREAD = 200_000
 _FAILURES_BEFORE_GIVING_UP = 3
 # An endpoint that rejects every id looks like many bad ids, each costly to narrow down.
 _BAD_IDS_PER_FAILURE = 4
@@ -56,7 +63,11 @@ class Failures:
 
 
 class QueryState:
-    """`wake` asks the driver to look again, and `abort` makes it stop with an error."""
+    """`wake` asks the driver to look again, and `abort` makes it stop with an error.
+
+    A `heavy` query's search does its work in a thread. While it is `working`, news for it is held back.
+    `forgone` holds the cells that were wanted but cost more than was left.
+    """
 
     search: Search
 
@@ -64,18 +75,25 @@ class QueryState:
         self,
         runtime: Runtime,
         arguments: QueryArguments,
+        supply: Supply,
+        strategy: Strategy,
         started: float,
         wake: Callable[[], None],
         abort: Callable[[BaseException], None],
     ) -> None:
         self.runtime = runtime
         self.arguments = arguments
+        self.supply = supply
+        self.strategy = strategy
         self.wake = wake
         self.abort = abort
         self.deadline = started + arguments.timeout
         self.number = next(runtime.query_numbers)
         self.ledger = Ledger(runtime.layout, arguments.budget, runtime.ledger)
         self.failures = Failures()
+        # For each endpoint whose last attempt failed, what it said.
+        self.last_faults: dict[Endpoint, str] = {}
+        self.forgone: list[Batch] = []
         self.warnings: dict[object, str] = {}
         self.bounds_hold = True
         self.timed_out = False
@@ -86,15 +104,32 @@ class QueryState:
         self.cells_told = 0
         # Sources see the caller's context variables, such as a trace id, whoever freed the slot.
         self.variables = contextvars.copy_context()
-        self._ids = np.fromiter(arguments.ids, object, len(arguments.ids))
+        layout = supply.layout
+        self.heavy = layout.scorer.slow or len(arguments.ids) * layout.width > _CELLS_WORTH_A_THREAD
+        self.working = False
+        self._finished = False
+        self._held_back: list[Callable[[], None]] = []
         self._inbox: defaultdict[int, list[tuple[Ints, Floats]]] = defaultdict(list)
+
+    @property
+    def search_is_busy(self) -> bool:
+        """Whether asking the search for a decision would wait for work, or do it on the loop."""
+        return self.heavy and (self.working or self.search.work_due)
+
+    @property
+    def done(self) -> bool:
+        return not self.search_is_busy and self.search.done
+
+    @property
+    def fetches_must_end(self) -> bool:
+        if self.stopped.is_set() or (self.failures.first and (self.audited or not self.arguments.degrade)):
+            return True
+        return self.runtime.loop.time() >= self.deadline
 
     @property
     def winding_down(self) -> bool:
         """Whether no further attempt may start."""
-        if self.stopped.is_set() or (self.failures and (self.audited or not self.arguments.degrade)):
-            return True
-        return self.runtime.loop.time() >= self.deadline or self.search.done
+        return self.fetches_must_end or self.done
 
     @property
     def stop_reason(self) -> StopReason:
@@ -103,27 +138,56 @@ class QueryState:
             return "complete"
         if self.failures:
             return "source_error"
-        return "complete" if self.search.done else "timeout" if self.timed_out else "budget"
+        return "complete" if self._finished else "timeout" if self.timed_out else "budget"
+
+    def stop(self) -> None:
+        self.stopped.set()
+        with contextlib.suppress(Exception):  # A search that has raised is not finished.
+            self._finished = not self.forgone and self.done
+
+    def adopt(self, search: Search, cache_hits: dict[int, int]) -> None:
+        """Takes a search that has finished on free values alone, as if it had been told them here."""
+        self.search = search
+        self._held_back.append(partial(self._count_adopted, cache_hits))
 
     def ids_of(self, rows: Ints) -> list[Id]:
-        ids: list[Id] = self._ids[rows].tolist()
-        return ids
+        ids = self.arguments.ids
+        return [ids[row] for row in rows.tolist()]
+
+    def texts_of(self, endpoint: Endpoint, rows: Ints) -> list[str] | None:
+        texts = self.arguments.texts
+        return [texts[row] for row in rows.tolist()] if texts and endpoint.uses_texts else None
+
+    def tokens_charged(self, quote: Quote) -> Floats:
+        """Each row's input and output tokens: its share, by size, of what the replies reported."""
+        tokens = quote.expected_tokens()
+        ids, _, *charged = self.ledger.tallies(quote.column)[0].certain
+        if ids == len(tokens) and charged[0]:
+            tokens[:, 0] *= charged[0] / tokens[:, 0].sum()
+            tokens[:, 1] = charged[1] / ids
+        return tokens
 
     def still_wanted(self, column: int, rows: Ints) -> Bools:
         self.tell_search()
-        return np.zeros(len(rows), np.bool_) if self.winding_down else self.search.still_wanted(column, rows)
+        if self.working or self.winding_down:
+            return np.full(len(rows), not self.winding_down)
+        return self.search.still_wanted(column, rows)
 
     def deliver(self, column: int, rows: Ints, values: Floats) -> None:
         if not self.stopped.is_set():
             self._inbox[column].append((rows, values))
-            self.failures.answered(self.runtime.endpoint_of[column])
+            self.failures.answered(endpoint := self.runtime.endpoint_of[column])
+            self.last_faults.pop(endpoint, None)
             self.wake()
 
     def fail(self, column: int, rows: Ints, fault: SourceError) -> None:
         if self.stopped.is_set():
             return
+        if self.working:
+            self._held_back.append(partial(self.fail, column, rows, fault))
+            return
         self.tell_search()
-        if self.search.done or not self.search.still_wanted(column, rows).any():
+        if self.done or not self.search.still_wanted(column, rows).any():
             # Nothing depends on these cells any more, so the answer is as good without them.
             self.withdraw(column, rows)
             return
@@ -134,13 +198,23 @@ class QueryState:
         self.cells_told += len(rows)
         self.wake()
 
+    def forgo(self, column: int, rows: Ints) -> None:
+        """The search goes on as it would after a failure, but the query ends as one that ran out of money."""
+        self.forgone.append(Batch(column, rows))
+        self.search.fail(column, rows)
+        self.wake()
+
     def withdraw(self, column: int, rows: Ints) -> None:
-        if len(rows) and not self.stopped.is_set():
+        if self.working:
+            self._held_back.append(partial(self.withdraw, column, rows))
+        elif len(rows) and not self.stopped.is_set():
             self.search.withdraw(column, rows)
             self.wake()
 
     def tell_search(self) -> None:
         """Replies that land in one turn of the loop are told together, before any decision."""
+        if self.working:
+            return
         while self._inbox and not self.stopped.is_set():
             column, replies = self._inbox.popitem()
             parts = zip(*replies, strict=True)
@@ -148,6 +222,8 @@ class QueryState:
             self._inspect(self.runtime.endpoint_of[column], rows, values)
             self.search.tell(column, rows, values)
             self.cells_told += len(rows)
+        while self._held_back:
+            self._held_back.pop(0)()
 
     def emit(self, kind: EventKind, endpoint: Endpoint | None = None, **details: Any) -> None:
         self.runtime.reporter.emit(kind, self.number, attribute=endpoint and endpoint.name, **details)
@@ -156,6 +232,12 @@ class QueryState:
         if topic not in self.warnings:
             self.warnings[topic] = message
             self.emit("warning", message=message)
+
+    def _count_adopted(self, cache_hits: dict[int, int]) -> None:
+        for column, hits in cache_hits.items():
+            self.ledger.came_free(column, hits)
+            rows = np.flatnonzero(self.search.state[:, column] >= READ)
+            self._inspect(self.runtime.endpoint_of[column], rows, self.supply.free[column].values[rows])
 
     def _inspect(self, endpoint: Endpoint, rows: Ints, values: Floats) -> None:
         if np.count_nonzero(lacking := np.isnan(values)):

@@ -5,35 +5,64 @@ from typing import Any, Literal
 
 import numpy as np
 
-from async_topk._errors import ArgumentError
+from async_topk._errors import ArgumentError, TopKError
 from async_topk._result import Explanation, Item, StopReason
-from async_topk._search.search import FAILED, MISSING, READ, Search
-from async_topk._types import Floats, Id, Ints
+from async_topk._search.scoring import Scorer
+from async_topk._search.search import FAILED, MISSING, READ, UNREAD, Batch, Search, best_rows
+from async_topk._types import Bools, Floats, Id, Ints
+
+
+class _AbsentModel(Scorer):
+    def __init__(self, needed: Bools) -> None:
+        self.needed = needed
+
+    def __call__(self, values: Floats) -> Floats:
+        raise TopKError("a pickled result does not carry its model")
 
 
 class Evidence:
-    """What was known about every candidate when a search was looked at."""
+    """What was known about every candidate when a search was looked at.
 
-    def __init__(self, search: Search, ids: Sequence[Id], *, bounds_hold: bool) -> None:
+    A search that is not `whole` went on with stand-ins for cells that failed. Those are estimated here as
+    unread cells are, so that the answer follows whatever predictors were read.
+    """
+
+    caveats: tuple[str, ...] = ()
+
+    def __init__(self, search: Search, ids: Sequence[Id], *, bounds_hold: bool, whole: bool = True) -> None:
         self.layout = search.layout
         self.ids = ids
         self.values = search.values
         self.state = search.state
-        self.winners = search.winners()
         self._bounds_hold = bounds_hold
         # Estimating every row takes a pass over the matrix, and most results never need it.
         self._estimates: Floats | Search = search
+        self.winners = search.winners() if whole else self._despite_failures(search)
+        if not whole or not search.done:
+            self._break_blind_ties(search)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_estimates": self._estimated_scores()}
+        # Every score is at hand, so the model need not travel.
+        layout = (
+            self.layout
+            if self.layout.scorer.linear
+            else self.layout.replacing(scorer=_AbsentModel(self.layout.needed))
+        )
+        return vars(self) | {"_estimates": self._estimated_scores(), "layout": layout}
+
+    def mark_unread(self, batches: Sequence[Batch]) -> None:
+        """These cells have stand-ins, but did not fail."""
+        self.state = self.state.copy() if batches else self.state
+        for column, rows in batches:
+            self.state[rows[:, None], self.layout.group_of[column]] = UNREAD
 
     def items(self, rows: Ints) -> list[Item]:
         read = self.state[rows] >= READ
         full = np.ravel(read[:, self.layout.needed].all(axis=1))
-        scores = self.layout.scores(self.values[rows])
-        guessed = (self.state[rows] < FAILED)[:, self.layout.needed].any(axis=1)
-        if guessed.any():
-            scores[guessed] = self._estimated_scores()[rows[guessed]]
+        if isinstance(self._estimates, Search) and full.all():
+            scores = self._estimates.scores_of(rows)
+        else:
+            scores = self._estimated_scores()[rows]
         lines = zip(
             rows.tolist(), scores.tolist(), self.values[rows].tolist(), read.tolist(), full, strict=True
         )
@@ -72,10 +101,37 @@ class Evidence:
             unread=self._names_where(row, *range(FAILED)),
         )
 
+    def _despite_failures(self, search: Search) -> Ints:
+        contenders = search.finished_rows() if search.done else np.arange(search.rows)
+        contenders = contenders if len(contenders) >= search.k else np.arange(search.rows)
+        failed = search.state == FAILED
+        search.state[failed] = UNREAD
+        try:
+            self._estimates = search.estimates()
+        finally:
+            search.state[failed] = FAILED
+        return contenders[best_rows(self._estimates[contenders], search.k)]
+
+    def _break_blind_ties(self, search: Search) -> None:
+        """With nothing read that the score needs, an attribute of weight zero is all there is to go by."""
+        if not (predictors := search.predictors()):
+            return
+        if not (search.state[:, self.layout.needed] >= READ).any() and not np.ptp(self._estimated_scores()):
+            values = np.where(
+                search.state[:, predictors[0]] == READ, search.values[:, predictors[0]], -np.inf
+            )
+            self.winners = best_rows(values, search.k)
+            name = self.layout.names[predictors[0]]
+            self.caveats = (
+                f"no value that the score needs was read, so the order is by {name!r}, highest first",
+            )
+
     def _best_possible(self, row: int) -> float:
         layout, unknown = self.layout, self.state[row] < READ
         if (unknown & layout.needed).any() and not self._bounds_hold:
             return np.inf
+        if not (unknown & layout.needed).any():
+            return self.items(np.array([row]))[0].score
         return layout.scorer.best_possible(self.values[row], unknown, layout.low, layout.high)
 
     def _names_where(self, row: int, *states: int) -> tuple[str, ...]:

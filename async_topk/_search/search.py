@@ -13,6 +13,8 @@ work is still due themselves. The constructor, `estimates`, `winners` and `prove
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +60,7 @@ class Search(ABC):
         self.state = np.zeros((rows, layout.width), np.int8)
         self.pending = 0
         self._stand_ins: dict[int, float] = {}
+        self._scores: Floats | None = None
 
     @abstractmethod
     def _choose(self, room: Ints) -> Batch | None:
@@ -133,16 +136,54 @@ class Search(ABC):
         self.pending -= len(rows)
         self._take_back(column, rows)
 
+    def scores_of(self, rows: Ints) -> Floats:
+        """The scores of finished rows. A slow scorer is called only once for each row that was read."""
+        if not self.layout.scorer.slow:
+            whole = 2 * len(rows) > self.rows
+            return self.layout.scores(self.values)[rows] if whole else self.layout.scores(self.values[rows])
+        if self._scores is None:
+            self._scores = np.full(self.rows, np.nan)
+        scores = self._scores[rows]
+        if (new := np.isnan(scores)).any():
+            scores[new] = self.layout.scores(self.values[rows[new]])
+            read = (self.state[rows][:, self.layout.needed] >= READ).all(axis=1)
+            self._scores[rows[read]] = scores[read]
+        return scores
+
     def estimates(self) -> Floats:
         """Each row's best guess of its score; exactly `layout.scores` for a row read in full."""
         typical = np.array([self._typical_value(column) for column in range(self.layout.width)])
+        regressions = self._regressions()
         guesses = np.empty(self.rows)
         for start in range(0, self.rows, _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            guesses[part] = self.layout.scores(
-                np.where(self.state[part] >= FAILED, self.values[part], typical)
-            )
+            known = self.state[part] >= FAILED
+            filled = np.where(known, self.values[part], typical)
+            for column, predict in regressions.items():
+                filled[:, column] = np.where(known[:, column], filled[:, column], predict(filled))
+            guesses[part] = self.layout.scores(filled)
         return guesses
+
+    def predictors(self) -> list[int]:
+        """The columns that the score does not need, but that were read for most rows."""
+        unneeded = np.flatnonzero(~self.layout.needed).tolist()
+        return [
+            column for column in unneeded if 2 * np.count_nonzero(self.state[:, column] == READ) > self.rows
+        ]
+
+    def _regressions(self) -> dict[int, Callable[[Floats], Floats]]:
+        """For each column that is partly read, its line on the predictors, as this query shows it."""
+        predictors = self.predictors()
+        lines: dict[int, Callable[[Floats], Floats]] = {}
+        for column in np.flatnonzero(self.layout.needed).tolist() if predictors else ():
+            rows = np.flatnonzero((self.state[:, [column, *predictors]] == READ).all(axis=1))
+            if 2 * len(predictors) < len(rows) < self.rows:
+                sample = self.values[rows[:: len(rows) // _ROWS_AT_ONCE + 1]]
+                given, wanted = sample[:, predictors], sample[:, column]
+                centre = given.mean(axis=0)
+                slopes = np.linalg.lstsq(given - centre, wanted - wanted.mean(), rcond=1e-9)[0]
+                lines[column] = partial(_on_line, predictors, centre, slopes, wanted)
+        return lines
 
     def finished_rows(self) -> Ints:
         """The rows, in order, with an entry for every attribute that the score needs."""
@@ -156,9 +197,7 @@ class Search(ABC):
         if not self.done:
             return best_rows(self.estimates(), self.k)
         finished = self.finished_rows()
-        if 2 * len(finished) > self.rows:
-            return finished[best_rows(self.layout.scores(self.values)[finished], self.k)]
-        return finished[best_rows(self.layout.scores(self.values[finished]), self.k)]
+        return finished[best_rows(self.scores_of(finished), self.k)]
 
     def _prior_value(self, column: int) -> float:
         """A guess for a column of which nothing is read. Fitted searches know better."""
@@ -169,6 +208,7 @@ class Search(ABC):
         if column in self._stand_ins:
             return self._stand_ins[column]
         read = self.values[:, column][self.state[:, column] >= READ]
+        read = read[~np.isnan(read)] if self.layout.scorer.slow else read
         # A mean can round to just outside the values it comes from, and so outside the bounds.
         return float(np.clip(read.mean(), read.min(), read.max())) if len(read) else self._prior_value(column)
 
@@ -180,3 +220,10 @@ class Search(ABC):
         self.pending -= len(rows)
         for member in group:
             self._absorb(member, rows)
+
+
+def _on_line(columns: list[int], centre: Floats, slopes: Floats, seen: Floats, values: Floats) -> Floats:
+    guesses = seen.mean() + np.nan_to_num(values[:, columns] - centre) @ slopes
+    # A guess never beats the best value that was read.
+    clipped: Floats = np.clip(guesses, seen.min(), seen.max())
+    return clipped

@@ -87,9 +87,14 @@ def made_by_fit(kind: _Kind) -> _Kind:
     return kind
 
 
-def checked_strategy(strategy: object, layout: Layout) -> Strategy:
+def given_strategy(strategy: object) -> Strategy:
     if not isinstance(strategy, Strategy):
         given = f"the class {strategy.__name__}" if isinstance(strategy, type) else repr(strategy)
         raise ArgumentError(f"strategy must be an object such as MPro() or Adaptive.fit(...), not {given}")
-    strategy._check(layout)
     return strategy
+
+
+def checked_strategy(strategy: object, layout: Layout) -> Strategy:
+    checked = given_strategy(strategy)
+    checked._check(layout)
+    return checked

@@ -176,7 +176,7 @@ class _Permit:
     text: str
     turn: asyncio.Future[None]
 
-    def release(self, *, sent: bool) -> None:
+    def release(self, *, sent: bool, cost: float | None = None, tokens: int | None = None) -> None:
         self.limiter._release(self, sent)
 
 
@@ -216,7 +216,7 @@ class _RedisRateLimiter:
         self._closing = False
         self._task: asyncio.Task[None] | None = None
 
-    async def acquire(self, ids: int, cost: float) -> _Permit:
+    async def acquire(self, ids: int, cost: float, tokens: int = 0) -> _Permit:
         text = f"{self._token}-{next(self._numbers):x} {int(ids)} {abs(float(cost))!r}"
         permit = _Permit(self, text, asyncio.get_running_loop().create_future())
         self._waiting.append(permit)

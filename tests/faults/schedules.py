@@ -241,4 +241,4 @@ class Schedule:
 
 
 def caps_like(limits):
-    return Caps(**{name: value for name, value in vars(limits).items() if name != "shared"})
+    return Caps(**{name: value for name, value in vars(limits).items() if value and name != "shared"})

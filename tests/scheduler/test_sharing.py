@@ -75,7 +75,9 @@ async def test_what_cannot_be_keyed_is_refused_before_any_probe(tmp_path):
 def test_stored_caches_keep_their_keys():
     attribute = Attribute("a", 1, source=World().source(0), version="2")
     text = b'["a","2","",null,{"k":[1,2],"query":"x"}]'
-    keys = CacheKeys(MemoryCache(), [attribute]).namespaces((0,), {"query": "x", "k": np.array([1, 2])})
+    keys = CacheKeys(MemoryCache(), [attribute]).namespaces(
+        (0,), {"query": "x", "k": np.array([1, 2])}, False, []
+    )
     assert keys == (hashlib.sha256(text).hexdigest()[:32],)
 
 

@@ -7,12 +7,15 @@ import secrets
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from async_topk._attribute import Attribute, Field, callable_of, shared_setting
 from async_topk._errors import SourceError, TransientError
 from async_topk._limits import Limits, RetryPolicy
 from async_topk._scheduler.endpoint.breaker import CircuitBreaker, RetryBudget
 from async_topk._scheduler.endpoint.slots import Dispatcher
 from async_topk._scheduler.endpoint.timing import LatencyModel, Timeouts
+from async_topk._scheduler.tokens import UsageModel
 from async_topk._search.layout import Layout
 from async_topk._source import (
     Attempt,
@@ -21,6 +24,7 @@ from async_topk._source import (
     check_order,
     checked_reply,
     current_attempt,
+    use_of_texts,
 )
 from async_topk._types import Floats, Id, Ints
 
@@ -58,6 +62,10 @@ class Endpoint:
         self.bounds = [(column, *bounds) for column in group if (bounds := attributes[column].bounds)]
 
         self._source: Any = callable_of(members[0])
+        self.usage = UsageModel(members)
+        self.listwise = bool(getattr(self._source, "listwise", False))
+        self.uses_texts = use_of_texts(self._source) != "none"
+        self.uses_ids = bool(getattr(self._source, "uses_ids", True))
         self._fields = [m.source.name for m in members if isinstance(m.source, Field)] or None
         self._requests_are_free = (
             not layout.prices.per_request[self.column] and not limits.requests_per_period
@@ -71,14 +79,16 @@ class Endpoint:
     def new_attempt(self) -> Attempt:
         return Attempt(f"{self._key_prefix}-{next(self._key_numbers):x}", self._resources)
 
-    def pieces(self, rows: Ints, spare_slots: int) -> list[Ints]:
-        """Full requests, unless time grows with ids and more requests cost nothing."""
-        count = len(rows)
-        fewest = -(-count // self.batch_size)
-        useful = self.latency.useful_pieces(count) if self._requests_are_free else 0
-        if useful <= fewest:
-            return [rows[start : start + self.batch_size] for start in range(0, count, self.batch_size)]
-        parts = min(useful, fewest + spare_slots)
+    def spread(self, requests: list[Ints], spare_slots: int) -> list[Ints]:
+        """Full requests as they are, unless time grows with ids and more requests cost nothing."""
+        if not spare_slots or not self._requests_are_free or self.listwise:
+            return requests
+        count = sum(map(len, requests))
+        parts = min(self.latency.useful_pieces(count), len(requests) + spare_slots)
+        # Requests that were cut by their tokens cannot be cut anew by count.
+        if parts <= len(requests) or self.usage.splits_by_size:
+            return requests
+        rows = requests[0] if len(requests) == 1 else np.concatenate(requests)
         return [rows[count * part // parts : count * (part + 1) // parts] for part in range(parts)]
 
     def refused_size(self, ids: int) -> None:
@@ -105,7 +115,9 @@ class Endpoint:
         if self._answers_since_refusal % _ANSWERS_BEFORE_GROWING == 0:
             self.accepted_size = min(self.batch_size, 2 * self.accepted_size)
 
-    async def call(self, ids: list[Id], context: dict[str, Any], attempt: Attempt) -> Floats:
+    async def call(
+        self, ids: list[Id], texts: list[str] | None, context: dict[str, Any], attempt: Attempt
+    ) -> Floats:
         """One attempt. It ends with checked values, a SourceError or its own cancellation."""
         current_attempt.set(attempt)
         given, task = ids.copy(), asyncio.current_task()
@@ -113,7 +125,8 @@ class Endpoint:
         error: BaseException | None = None
         self.timeouts.watch(task)
         try:
-            pending = self._source(given, context.copy())
+            extras = {} if texts is None else {"texts": texts}
+            pending = self._source(given, context.copy(), **extras)
             if not inspect.isawaitable(pending):
                 raise SourceError("the source is not async; wrap a blocking one in FunctionSource")
             reply = await pending

@@ -18,7 +18,7 @@ def rate_limiter_for(limits: Limits) -> RateLimiter | None:
     if limits.shared is not None:
         return limits.shared._rate_limiter(limits)
     caps = (limits.ids_in_flight, limits.requests_per_period, limits.ids_per_period, limits.cost_per_period)
-    return LocalRateLimiter(limits) if any(caps) else None
+    return LocalRateLimiter(limits) if any(caps) or limits.tokens_per_period else None
 
 
 @dataclass(slots=True, eq=False)
@@ -26,9 +26,12 @@ class _Permit:
     limiter: "LocalRateLimiter"
     ids: int
     cost: float
+    tokens: int
     counted: bool = False
 
-    def release(self, *, sent: bool) -> None:
+    def release(self, *, sent: bool, cost: float | None = None, tokens: int | None = None) -> None:
+        if cost is not None and tokens is not None:
+            self.limiter._settle(self, cost, tokens)
         self.limiter._release(self, sent)
 
 
@@ -46,9 +49,10 @@ class LocalRateLimiter:
         self._requests = 0
         self._ids = 0
         self._cost = 0.0
+        self._tokens = 0
 
-    async def acquire(self, ids: int, cost: float) -> _Permit:
-        permit, turn = _Permit(self, ids, cost), self._loop.create_future()
+    async def acquire(self, ids: int, cost: float, tokens: int = 0) -> _Permit:
+        permit, turn = _Permit(self, ids, cost, tokens), self._loop.create_future()
         self._queue.append((permit, turn))
         self._serve()
         try:
@@ -63,6 +67,12 @@ class LocalRateLimiter:
 
     async def aclose(self) -> None:
         self._stop_timer()
+
+    def _settle(self, permit: _Permit, cost: float, tokens: int) -> None:
+        if permit.counted:
+            self._cost += cost - permit.cost
+            self._tokens += tokens - permit.tokens
+            permit.cost, permit.tokens = cost, tokens
 
     def _release(self, permit: _Permit, sent: bool) -> None:
         self._ids_in_flight -= permit.ids
@@ -98,6 +108,7 @@ class LocalRateLimiter:
             and self._requests < (limits.requests_per_period or math.inf)
             and self._ids + permit.ids <= (limits.ids_per_period or math.inf)
             and self._cost + permit.cost <= cost_cap
+            and self._tokens + permit.tokens <= (limits.tokens_per_period or math.inf)
         )
 
     def _count(self, permit: _Permit) -> None:
@@ -106,6 +117,7 @@ class LocalRateLimiter:
         self._requests += 1
         self._ids += permit.ids
         self._cost += permit.cost
+        self._tokens += permit.tokens
         self._expire_after(permit, LONGEST_TRANSIT)
 
     def _forget(self, permit: _Permit) -> None:
@@ -113,6 +125,7 @@ class LocalRateLimiter:
             permit.counted = False
             self._requests -= 1
             self._ids -= permit.ids
+            self._tokens -= permit.tokens
             self._cost = self._cost - permit.cost if self._requests else 0.0
 
     def _expire_after(self, permit: _Permit, transit: float) -> None:

@@ -64,7 +64,7 @@ class _GivenUp(Exception):
 
 
 class BatchFetch(FetchTask):
-    """Starts with a slot already taken and the price of one attempt already reserved.
+    """Starts with a slot already taken, and reserves the price of one attempt, which the budget must cover.
 
     It is the `Caller` of its requests.
     """
@@ -72,7 +72,7 @@ class BatchFetch(FetchTask):
     def __init__(self, query: QueryState, column: int, rows: Ints) -> None:
         super().__init__(query, column, rows)
         self.query_number = query.number
-        self._reservation = Reservation(query.ledger, self.endpoint.column, rows)
+        self._reservation = Reservation(query.ledger, query.supply.quotes[self.endpoint], rows)
         self._request: Request | None = None
 
     @property
@@ -80,7 +80,10 @@ class BatchFetch(FetchTask):
         return self._request is not None and self._request.in_flight > 0
 
     async def call(self, rows: Ints, attempt: Attempt) -> Floats:
-        return await self.endpoint.call(self.query.ids_of(rows), self.query.arguments.context, attempt)
+        query, endpoint = self.query, self.endpoint
+        return await endpoint.call(
+            query.ids_of(rows), query.texts_of(endpoint, rows), query.arguments.context, attempt
+        )
 
     def raise_if_abandoned(self, *, just_chosen: bool = False) -> None:
         if just_chosen and not self.query.failures and not self.query.stopped.is_set():
@@ -104,7 +107,11 @@ class BatchFetch(FetchTask):
         if self.query.runtime.reporter.hears(kind):
             self.query.emit(kind, self.endpoint, **details)
         if kind == "retry":
+            self.query.last_faults[self.endpoint] = details["message"]
             self.query.wake()
+
+    def warn(self, message: str) -> None:
+        self.query.warn((self.endpoint, "usage"), message)
 
     async def _run(self) -> None:
         await self._buy(self.rows, just_chosen=True)

@@ -10,7 +10,7 @@ from async_topk._events import EventKind
 from async_topk._limits import Permit
 from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.ledger import Purpose, Reservation
-from async_topk._source import Attempt, ListedError
+from async_topk._source import Attempt, ListedError, Usage
 from async_topk._types import Floats, Ints
 
 
@@ -32,6 +32,8 @@ class Caller(Protocol):
         """The rows to send after a wait. Raises if there are none."""
 
     def report(self, kind: EventKind, **details: Any) -> None: ...
+
+    def warn(self, message: str) -> None: ...
 
 
 class Request:
@@ -151,18 +153,17 @@ class Request:
         direct = self._just_chosen and unmetered and endpoint.breaker.is_clear(caller.query_number)
         self._just_chosen = False
         permit = None if direct else await self._clearance()
-        sent = False
         try:
             if not direct:
                 self.rows = caller.still_wanted(self.rows, may_shrink=not self._attempts_sent)
             self._reserve()
-            sent = True
-            if on_the_wire is not None:
-                on_the_wire.set()
-            return await self._billed_call(purpose, attempt)
-        finally:
+        except BaseException:
             if permit is not None:
-                permit.release(sent=sent)
+                permit.release(sent=False)
+            raise
+        if on_the_wire is not None:
+            on_the_wire.set()
+        return await self._billed_call(purpose, attempt, permit)
 
     def _reserve(self) -> None:
         if not self._reservation.covers(self.rows):
@@ -174,14 +175,17 @@ class Request:
             await breaker.wait(self._caller.query_number)
             if rate_limiter is None:
                 return None
-            permit = await rate_limiter.acquire(len(self.rows), self._reservation.price(self.rows))
+            # A bound may exceed a cap that the true figure keeps, and must not wait for ever.
+            bound, caps = self._reservation.bound(self.rows), self._endpoint.usage
+            demand = min(bound.cost, caps.most_cost), int(min(bound.tokens, caps.most_tokens))
+            permit = await rate_limiter.acquire(len(self.rows), *demand)
             if breaker.is_clear(self._caller.query_number):
                 return permit
             permit.release(sent=False)
 
-    async def _billed_call(self, purpose: Purpose, attempt: Attempt) -> Floats:
-        endpoint, count = self._endpoint, len(self.rows)
-        price = self._reservation.spend(count, purpose)
+    async def _billed_call(self, purpose: Purpose, attempt: Attempt, permit: Permit | None) -> Floats:
+        endpoint, count, usage = self._endpoint, len(self.rows), Usage()
+        charge = self._reservation.spend(purpose)
         if purpose == "first":
             endpoint.retries.earn()
             endpoint.hedges.earn()
@@ -190,29 +194,37 @@ class Request:
         self.in_flight += 1
         started, outcome, message = endpoint.clock(), "possibly_charged", "cancelled in flight"
         try:
-            values = await self._caller.call(self.rows, attempt)
+            values = await self._caller.call(self.rows, Attempt(attempt[0], attempt[1], usage))
         except SourceError as fault:
             message = str(fault)
-            if not fault.may_be_charged:
-                self._reservation.refund(count, price)
-                outcome, price = "refused", 0.0
+            charge = self._reservation.failed(charge, usage, may_be_charged=fault.may_be_charged)
+            outcome = outcome if charge.use.ids else "refused"
             if isinstance(fault, TransientError):
                 endpoint.breaker.failed(ticket, self._caller.query_number, fault)
             else:
                 endpoint.breaker.answered(ticket)
             raise
         except BaseException:
+            charge = self._reservation.failed(charge, usage, may_be_charged=True)
             endpoint.breaker.abandoned(ticket)
             raise
         else:
             outcome, message, seconds = "answered", "", endpoint.clock() - started
-            self._reservation.settle(count, seconds)
+            charge = self._reservation.answered(charge, usage, seconds)
             endpoint.breaker.answered(ticket)
             endpoint.answered(count, seconds)
             return values
         finally:
             self.in_flight -= 1
+            if permit is not None:
+                # A service may count a refusal against its rates, so only a reported usage lowers the count.
+                if usage.tokens is None and usage.units is None:
+                    permit.release(sent=True)
+                else:
+                    permit.release(sent=True, cost=charge.cost, tokens=charge.tokens)
+            if charge.warning:
+                self._caller.warn(charge.warning)
             seconds = endpoint.clock() - started
             self._caller.report(
-                "probe", outcome=outcome, message=message, ids=count, cost=price, seconds=seconds
+                "probe", outcome=outcome, message=message, ids=count, cost=charge.cost, seconds=seconds
             )

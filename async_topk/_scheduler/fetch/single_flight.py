@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from async_topk._scheduler.cache_keys import Namespaces
 from async_topk._scheduler.fetch.batch import BatchFetch, FetchTask
 from async_topk._scheduler.state import QueryState
 from async_topk._source import describe
@@ -29,7 +28,7 @@ class SharedFetch:
 
     def deliver(self, query: QueryState, column: int, rows: Ints) -> Ints:
         """Hands over, for free, the rows whose values are here, and returns the others."""
-        ids = query.ids_of(rows)
+        ids = query.supply.cache_ids(query.runtime.endpoint_of[column], rows)
         have: Bools = np.array([id in self.values for id in ids])
         if have.any():
             values = np.array([self.values[id] for id in ids if id in self.values])
@@ -39,11 +38,11 @@ class SharedFetch:
 
 
 class CachedFetch(BatchFetch):
-    def __init__(self, query: QueryState, column: int, rows: Ints, namespaces: Namespaces) -> None:
+    def __init__(self, query: QueryState, column: int, rows: Ints) -> None:
         super().__init__(query, column, rows)
         assert query.runtime.cache is not None
         self._cache = query.runtime.cache
-        self._namespaces = namespaces
+        self._namespaces = query.supply.namespaces[self.endpoint]
         self._shared = SharedFetch(self._deserted)
         self._storing = False
         self._claimed: list[Id] = []
@@ -76,7 +75,7 @@ class CachedFetch(BatchFetch):
             await self._buy(rest, just_chosen=False)
 
     async def _bought(self, rows: Ints, values: Floats) -> None:
-        ids = self.query.ids_of(rows)
+        ids = self.query.supply.cache_ids(self.endpoint, rows)
         self._shared.values.update(zip(ids, values, strict=True))
         await super()._bought(rows, values)
         self._storing = True
@@ -91,17 +90,20 @@ class CachedFetch(BatchFetch):
     def _claim(self) -> Ints:
         owners = self.query.runtime.shared_fetches
         by_owner: defaultdict[SharedFetch, list[int]] = defaultdict(list)
-        for row, id in zip(self.rows.tolist(), self.query.ids_of(self.rows), strict=True):
+        for row, id in zip(
+            self.rows.tolist(), self.query.supply.cache_ids(self.endpoint, self.rows), strict=True
+        ):
             by_owner[owners.setdefault((self._namespaces, id), self._shared)].append(row)
         own = np.array(by_owner.pop(self._shared, []), np.intp)
-        self._claimed = self.query.ids_of(own)
+        self._claimed = self.query.supply.cache_ids(self.endpoint, own)
         for shared, rows in by_owner.items():
             Follower(self.query, self.column, np.array(rows, np.intp), shared).start()
         return own
 
     def _clean_up(self) -> None:
         for id in self._claimed:
-            del self.query.runtime.shared_fetches[self._namespaces, id]
+            # Two candidates with one text have one key.
+            self.query.runtime.shared_fetches.pop((self._namespaces, id), None)
         self._shared.ended.set()
         super()._clean_up()
 

@@ -1,0 +1,124 @@
+"""Turns the batches that a search wants into fetches, each with its slot and its money."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from async_topk._scheduler.endpoint.endpoint import Endpoint
+from async_topk._scheduler.fetch.batch import BatchFetch
+from async_topk._scheduler.fetch.single_flight import CachedFetch
+from async_topk._scheduler.state import QueryState
+from async_topk._search.search import Batch
+from async_topk._types import Ints
+
+
+class _Claim(NamedTuple):
+    """Requests that hold a slot each, and together the money `price`."""
+
+    endpoint: Endpoint
+    column: int
+    requests: list[Ints]
+    price: float
+
+
+class Launcher:
+    """A search plans with mean prices. Here each row has its own, which may be 0 or a bound on tokens."""
+
+    def __init__(self, state: QueryState) -> None:
+        self._state = state
+        self._runtime = state.runtime
+        self._budgeted = state.arguments.budget < math.inf
+        self._free_rows = np.zeros(state.supply.layout.width, np.intp)
+        for column, free in state.supply.free.items():
+            self._free_rows[list(state.supply.layout.group_of[column])] = np.count_nonzero(free.have)
+        # The columns that can take no more until a request ends.
+        self._blocked: list[int] = []
+
+    def fill_free_slots(self) -> None:
+        self._blocked.clear()
+        claims: list[_Claim] = []
+        while batch := self._next_batch(self._runtime.dispatcher.room()):
+            if claim := self._claim(batch, waiting=bool(claims)):
+                claims.append(claim)
+        # Spare slots are handed out only now, so that spreading one batch cannot crowd out the next.
+        for number, claim in enumerate(claims):
+            slots = claim.endpoint.slots
+            rivals = len(claims) - number if len(slots.columns) > len(claim.endpoint.group) else 1
+            self._launch(claim, slots.free // rivals)
+
+    def fill_offer(self, room: Ints) -> bool:
+        self._blocked.clear()
+        batch = self._next_batch(room)
+        if claim := batch and self._claim(batch, waiting=False):
+            self._launch(claim, spare_slots=0)
+        return bool(claim)
+
+    def lacks_only_a_slot(self) -> bool:
+        """Tells waiting from being out of money. Under load, the pools may never all be open at once."""
+        if not self._budgeted:
+            return True
+        self._blocked.clear()
+        layout = self._state.supply.layout
+        batch = self._next_batch(layout.batch_sizes * layout.concurrency)
+        if batch is not None:
+            self._state.search.withdraw(*batch)
+        return batch is not None
+
+    def _next_batch(self, room: Ints) -> Batch | None:
+        state, search = self._state, self._state.search
+        if self._budgeted:
+            search.budget_left = state.ledger.left
+            room = np.minimum(room, search.layout.prices.affordable(state.ledger.spendable) + self._free_rows)
+        if self._blocked:
+            room = room.copy()
+            room[self._blocked] = 0
+        return None if state.search_is_busy else search.next_batch(room)
+
+    def _claim(self, batch: Batch, *, waiting: bool) -> _Claim | None:
+        """`waiting` says that requests are about to start, whose replies may free some money."""
+        state, (column, rows) = self._state, batch
+        endpoint = self._runtime.endpoint_of[column]
+        if free := state.supply.free.get(endpoint.column):
+            have = rows[free.have[rows]]
+            if len(have):
+                self._free_rows[list(endpoint.group)] -= len(have)
+                state.ledger.came_free(endpoint.column, len(have) * free.cached)
+                state.deliver(column, have, free.values[have])
+                state.tell_search()
+            if not len(rows := rows[~free.have[rows]]):
+                return None
+        quote = state.supply.quotes[endpoint]
+        requests, price = quote.requests(rows)[: max(endpoint.slots.free, 0)], 0.0
+        for number, part in enumerate(requests if self._budgeted else ()):
+            if (count := quote.affordable(part, state.ledger.spendable - price)) < len(part):
+                requests[number:] = [part[:count]] if count else []
+            price += quote.price(part[:count]) if count else 0.0
+            if count < len(part):
+                break
+        if len(rest := rows[sum(map(len, requests)) :]):
+            if requests or waiting or state.fetches or endpoint.slots.free <= 0:
+                self._blocked += endpoint.group
+            else:
+                # No reply will free any money, so rows that cost too much make way for cheaper ones.
+                dear = np.array([quote.price(row) > state.ledger.spendable for row in rest[:, None]])
+                state.forgo(column, rest[dear])
+                rest = rest[~dear]
+            if len(rest):
+                state.search.withdraw(column, rest)
+        if not requests:
+            return None
+        endpoint.slots.take(len(requests))
+        state.ledger.reserve(price)
+        return _Claim(endpoint, column, requests, price)
+
+    def _launch(self, claim: _Claim, spare_slots: int) -> None:
+        state, (endpoint, column, requests, price) = self._state, claim
+        pieces = endpoint.spread(requests, spare_slots)
+        if extra := len(pieces) - len(requests):
+            endpoint.slots.take(extra)
+        # Each fetch reserves its own part.
+        state.ledger.reserve(-price)
+        kind = CachedFetch if endpoint in state.supply.namespaces else BatchFetch
+        for rows in pieces:
+            kind(state, column, rows).start()
