@@ -114,16 +114,14 @@ class Evidence:
 
     def _break_blind_ties(self, search: Search) -> None:
         """With nothing read that the score needs, an attribute of weight zero is all there is to go by."""
-        if not (predictors := search.predictors()):
+        if not (predictors := search.predictors()) or (search.state[:, self.layout.needed] >= READ).any():
             return
-        if not (search.state[:, self.layout.needed] >= READ).any() and not np.ptp(self._estimated_scores()):
-            values = np.where(
-                search.state[:, predictors[0]] == READ, search.values[:, predictors[0]], -np.inf
-            )
-            self.winners = best_rows(values, search.k)
-            name = self.layout.names[predictors[0]]
+        if not np.ptp(self._estimated_scores()) and (order := search.guesses().by_predictors()) is not None:
+            self.winners = order[: search.k]
+            names = " and ".join(repr(self.layout.names[column]) for column in predictors)
             self.caveats = (
-                f"no value that the score needs was read, so the order is by {name!r}, highest first",
+                f"no value that the score needs was read, so the order is by {names}, highest first unless "
+                "the candidates came sorted lowest first",
             )
 
     def _best_possible(self, row: int) -> float:

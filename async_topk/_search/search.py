@@ -13,12 +13,11 @@ work is still due themselves. The constructor, `estimates`, `winners` and `prove
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from async_topk._search.guesses import Guesses
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
 from async_topk._types import Bools, Floats, Ints
@@ -152,38 +151,29 @@ class Search(ABC):
 
     def estimates(self) -> Floats:
         """Each row's best guess of its score; exactly `layout.scores` for a row read in full."""
+        return self.scores_with(self.guesses())
+
+    def guesses(self) -> Guesses:
         typical = np.array([self._typical_value(column) for column in range(self.layout.width)])
-        regressions = self._regressions()
-        guesses = np.empty(self.rows)
+        return Guesses(self.layout, self.values, self.state >= READ, self.predictors(), typical)
+
+    def scores_with(self, guesses: Guesses) -> Floats:
+        """Each row's score, with a guess for each cell that has no entry."""
+        scores = np.empty(self.rows)
         for start in range(0, self.rows, _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            known = self.state[part] >= FAILED
-            filled = np.where(known, self.values[part], typical)
-            for column, predict in regressions.items():
-                filled[:, column] = np.where(known[:, column], filled[:, column], predict(filled))
-            guesses[part] = self.layout.scores(filled)
-        return guesses
+            filled = np.where(self.state[part] >= FAILED, self.values[part], guesses.of(part))
+            scores[part] = self.layout.scores(filled)
+        return scores
 
     def predictors(self) -> list[int]:
-        """The columns that the score does not need, but that were read for most rows."""
-        unneeded = np.flatnonzero(~self.layout.needed).tolist()
+        """The columns read for most rows that the score does not need, or that a model gets for free."""
+        layout = self.layout
+        aside = ~layout.needed if layout.scorer.linear else ~layout.needed | (layout.prices.amortized() == 0)
+        columns = np.flatnonzero(aside).tolist()
         return [
-            column for column in unneeded if 2 * np.count_nonzero(self.state[:, column] == READ) > self.rows
+            column for column in columns if 2 * np.count_nonzero(self.state[:, column] == READ) > self.rows
         ]
-
-    def _regressions(self) -> dict[int, Callable[[Floats], Floats]]:
-        """For each column that is partly read, its line on the predictors, as this query shows it."""
-        predictors = self.predictors()
-        lines: dict[int, Callable[[Floats], Floats]] = {}
-        for column in np.flatnonzero(self.layout.needed).tolist() if predictors else ():
-            rows = np.flatnonzero((self.state[:, [column, *predictors]] == READ).all(axis=1))
-            if 2 * len(predictors) < len(rows) < self.rows:
-                sample = self.values[rows[:: len(rows) // _ROWS_AT_ONCE + 1]]
-                given, wanted = sample[:, predictors], sample[:, column]
-                centre = given.mean(axis=0)
-                slopes = np.linalg.lstsq(given - centre, wanted - wanted.mean(), rcond=1e-9)[0]
-                lines[column] = partial(_on_line, predictors, centre, slopes, wanted)
-        return lines
 
     def finished_rows(self) -> Ints:
         """The rows, in order, with an entry for every attribute that the score needs."""
@@ -202,13 +192,16 @@ class Search(ABC):
     def _prior_value(self, column: int) -> float:
         """A guess for a column of which nothing is read. Fitted searches know better."""
         low, high = self.layout.low[column], self.layout.high[column]
-        return float(low / 2 + high / 2 if math.isfinite(low) else self.layout.missing[column])
+        guess = float(low / 2 + high / 2 if math.isfinite(low) else self.layout.missing[column])
+        # Not every model takes NaN, and 1 is safe in a product, a ratio and a logarithm.
+        return 1.0 if math.isnan(guess) else guess
 
     def _typical_value(self, column: int) -> float:
         if column in self._stand_ins:
             return self._stand_ins[column]
         read = self.values[:, column][self.state[:, column] >= READ]
-        read = read[~np.isnan(read)] if self.layout.scorer.slow else read
+        if len(read) and self.layout.scorer.slow and not len(read := read[~np.isnan(read)]):
+            return math.nan
         # A mean can round to just outside the values it comes from, and so outside the bounds.
         return float(np.clip(read.mean(), read.min(), read.max())) if len(read) else self._prior_value(column)
 
@@ -220,10 +213,3 @@ class Search(ABC):
         self.pending -= len(rows)
         for member in group:
             self._absorb(member, rows)
-
-
-def _on_line(columns: list[int], centre: Floats, slopes: Floats, seen: Floats, values: Floats) -> Floats:
-    guesses = seen.mean() + np.nan_to_num(values[:, columns] - centre) @ slopes
-    # A guess never beats the best value that was read.
-    clipped: Floats = np.clip(guesses, seen.min(), seen.max())
-    return clipped

@@ -1,58 +1,84 @@
 """Spends a budget that cannot cover a strategy's own plan. Needs no history and no bounds.
 
-A small pilot shows each endpoint's mean and spread. The rest of the money goes out in instalments, each
-to the cells that remove most variance per unit of price from the rows likeliest to lie near the k-th score.
+1. The *screen* reads the free attributes for every row, and the cheap ones that only predict the score.
+2. A small *pilot* shows how each of the others varies, and how it goes with the screen.
+3. The rest of the money goes out in *instalments*, each to the cells that remove most variance per unit of
+   price from the rows likeliest to lie near the k-th score.
 """
 
 import math
 
 import numpy as np
 
+from async_topk._search.guesses import Guesses
 from async_topk._search.layout import Layout
-from async_topk._search.search import READ, UNREAD, Batch, Search
+from async_topk._search.search import FAILED, READ, UNREAD, Batch, Search, best_rows
 from async_topk._types import Floats, Ints
 
+_SCREEN_SHARE = 0.25
+# A predictor is worth buying for every row only in front of something this many times as dear.
+_DEARER = 4
 _PILOT_SHARE = 0.15
 _PILOT_ROWS = 24
-_INSTALMENTS = 10
+_MOST_INSTALMENTS = 10
+_INSTALMENTS_PER_GROUP = 2
 _SURVEY_ROWS = 4096
+# A model is asked about this many rows for each group, in each instalment.
+_TRIAL_ROWS = 16
 _TAIL = 4.0
+
+Queues = dict[int, Ints]
 
 
 class BudgetSearch(Search):
-    """`done` only once every weighted cell is read, so it usually ends by running out of money."""
+    """`done` only once every needed cell is read, so it usually ends by running out of money."""
 
     def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
         super().__init__(layout, rows, k, budget)
-        # Arrays below have one entry per group that has a weight. A term is its part of a row's score.
-        groups = layout.needed_groups()
-        self._columns = np.array([group[0] for group in groups], np.intp)
-        self._places = {group[0]: place for place, group in enumerate(groups)}
+        # Arrays below have one entry for each group that the score needs.
+        self._columns = np.array([group[0] for group in layout.needed_groups()], np.intp)
+        self._is_needed = set(self._columns.tolist())
         self._prices = layout.prices.amortized(rows)[self._columns]
-        self._unknown = rows * len(groups)
-        # Sums are of differences from the first term seen, so that a large offset cannot swamp the spread.
-        self._counts, self._origins, self._sums, self._squares = np.zeros((4, len(groups)))
+        self._unknown = rows * len(self._columns)
         self._money = min(budget, layout.prices.full_cost(rows))
-        self._queues = self._pilot()
-        self._instalment_cells = 0
+        self._openings = [BudgetSearch._screen, BudgetSearch._pilot]
+        self._queues: Queues = {}
+        self._stragglers = math.inf
+        self._idle_at: tuple[int, int, float] | None = None
+
+    def take_over(self, earlier: Search, known: int) -> None:
+        """Goes on with the very cells of `earlier`, which has `known` entries for needed groups."""
+        self.values, self.state, self._stand_ins = earlier.values, earlier.state, earlier._stand_ins
+        self.budget = earlier.budget
+        self._unknown -= known
 
     @property
     def done(self) -> bool:
         return self._unknown == 0
 
-    def _choose(self, room: Ints) -> Batch | None:
-        if batch := self._queued(room):
-            return batch
-        affordable = self.layout.prices.affordable(self.money)
-        self._queues = {column: rows for column, rows in self._queues.items() if affordable[column]}
-        # A few slow replies do not hold up the next instalment.
-        if self._queues or self.pending > self._instalment_cells // 8:
-            return None
-        self._queues = self._instalment(affordable)
-        self._instalment_cells = sum(map(len, self._queues.values()))
-        return self._queued(room)
+    @property
+    def work_due(self) -> bool:
+        if self.pending > self._stragglers or self.done or self._idle_at == self._position:
+            return False
+        return not (self._queues and self.layout.prices.affordable(self.money)[list(self._queues)].any())
 
-    def _queued(self, room: Ints) -> Batch | None:
+    def work(self) -> None:
+        if not self.work_due:
+            return
+        self._queues = {}
+        while self._openings and not self._queues:
+            self._queues = self._openings.pop(0)(self)
+        self._queues = self._queues or self._instalment()
+        # A few slow replies do not hold up the next step.
+        self._stragglers = sum(map(len, self._queues.values())) // 8 if self._queues else math.inf
+        self._idle_at = None if self._queues else self._position
+
+    @property
+    def _position(self) -> tuple[int, int, float]:
+        return self._unknown, self.pending, self.budget_left
+
+    def _choose(self, room: Ints) -> Batch | None:
+        self.work()
         for column, rows in self._queues.items():
             if count := room[column]:
                 self._queues[column] = rows[count:]
@@ -62,32 +88,46 @@ class BudgetSearch(Search):
         return None
 
     def _absorb(self, column: int, rows: Ints) -> None:
-        place = self._places.get(column)
-        if place is None:
-            return
-        self._unknown -= len(rows)
-        terms = self._terms(column, rows[self.state[rows, column] >= READ])
-        if len(terms):
-            if not self._counts[place]:
-                self._origins[place] = terms[0]
-            terms -= self._origins[place]
-            self._counts[place] += len(terms)
-            self._sums[place] += terms.sum()
-            self._squares[place] += terms @ terms
+        self._unknown -= len(rows) * (column in self._is_needed)
 
-    def _terms(self, column: int, rows: Ints | slice) -> Floats:
-        return self.layout.scorer.partial(self.values[rows], self.layout.group_of[column])
+    def _take_back(self, column: int, rows: Ints) -> None:
+        first = self.layout.group_of[column][0]
+        self._queues[first] = np.concatenate([rows, self._queues.get(first, rows[:0])])
 
-    def _pilot(self) -> dict[int, Ints]:
-        """Equal money for each endpoint, on rows spread over the whole list. Free ones are read whole."""
-        counts = self.layout.prices.affordable(self._money * _PILOT_SHARE / max(len(self._columns), 1))
+    def _screen(self) -> Queues:
+        """Groups are taken cheapest first, up to the last cheap one that is free or only a predictor."""
+        prices, columns = self.layout.prices, np.array([group[0] for group in self.layout.groups])
+        if prices.costs(self._columns, self.rows).sum() <= self.money:
+            return self._queued({column: np.arange(self.rows) for column in self._columns.tolist()})
+        costs = prices.costs(columns, self.rows)
+        only_predicts = ~np.isin(columns, self._columns)
+        order = np.lexsort((only_predicts, costs))
+        cheap = np.cumsum(costs[order]) <= _SCREEN_SHARE * max(self.money, 0)
+        cheap &= costs[order] * _DEARER <= costs[~only_predicts].max()
+        count = np.flatnonzero(cheap & (only_predicts | (costs == 0))[order]).max(initial=-1) + 1
+        return self._queued({column: np.arange(self.rows) for column in columns[order[:count]].tolist()})
+
+    def _pilot(self) -> Queues:
+        """Equal money for each group, on rows spread over the list, or at both ends of the predictors."""
+        affordable, each = self.layout.prices.affordable, min(self._money, self.money) / len(self._columns)
+        counts = np.minimum(affordable(each * _PILOT_SHARE), min(_PILOT_ROWS, self.rows))
+        order = self.guesses().by_predictors() if self.predictors() else None
         queues = {}
-        for column, price in zip(self._columns.tolist(), self._prices, strict=True):
-            count = min(counts[column], _PILOT_ROWS, self.rows) if price else self.rows
-            if count > 2 or not price:
-                count = self._filled(column, count, self.rows)
+        for column in self._columns.tolist():
+            if order is not None:
+                count = max(counts[column], min((affordable(each)[column] + 1) // 2, 3, self.rows))
+                # A few of the worst rows show soonest whether the predictors point the right way.
+                worst = min((count + 2) // 4, 3)
+                best = self._filled(column, count, self.rows) - worst
+                queues[column] = np.concatenate([order[:best], order[self.rows - worst :]])
+            elif counts[column] > 2:
+                count = self._filled(column, counts[column], self.rows)
                 queues[column] = np.arange(count) * self.rows // count
-        return queues
+        return self._queued(queues)
+
+    def _queued(self, wanted: Queues) -> Queues:
+        unread = {column: rows[self.state[rows, column] == UNREAD] for column, rows in wanted.items()}
+        return {column: rows for column, rows in unread.items() if len(rows)}
 
     def _filled(self, column: int, count: int, most: int) -> int:
         """Tops up the last request while the added ids cost less than sending another would."""
@@ -96,40 +136,15 @@ class BudgetSearch(Search):
             spare = min(spare, int(prices.rows_worth_a_request(column)))
         return min(count + spare, most)
 
-    def _variances(self) -> Floats:
-        """Each term's variance, pulled towards a typical one while few of its cells are known."""
-        scatter = np.maximum(self._squares - self._sums**2 / np.maximum(self._counts, 1), 0)
-        freedom = np.maximum(self._counts - 1, 0)
-        varying = scatter > 0
-        if not varying.any():
-            return np.ones(len(scatter))
-        typical = np.sqrt(scatter[varying] / freedom[varying]).mean() ** 2
-        variances: Floats = (scatter + typical) / (freedom + 1)
-        return variances
-
-    def _urgencies(self, variances: Floats) -> Floats:
-        """Each row's log density at the k-th score, with tails heavier than a normal's."""
-        means = self._origins + self._sums / np.maximum(self._counts, 1)
-        leads, doubts = np.zeros(self.rows), np.full(self.rows, variances.min() * 1e-6)
-        for column, place in self._places.items():
-            known = self.state[:, column] >= READ
-            leads += known * (self._terms(column, slice(None)) - means[place])
-            doubts += ~known * variances[place]
-        spreads = np.sqrt(doubts)
-        # One draw from each row's distribution places the k-th score well enough.
-        draws = leads + spreads * np.random.default_rng(0).standard_normal(self.rows)
-        # Rows above it count as on it, so that spare money gives the winners their true scores.
-        gaps = np.maximum(np.partition(draws, -self.k)[-self.k] - leads, 0) / spreads
-        urgencies: Floats = -np.log(spreads) - (_TAIL + 1) / 2 * np.log1p(gaps**2 / _TAIL)
-        # Of rows that look alike, the earlier goes first.
-        return urgencies - np.linspace(0, 1e-6, self.rows)
-
-    def _instalment(self, affordable: Ints) -> dict[int, Ints]:
+    def _instalment(self) -> Queues:
+        affordable = self.layout.prices.affordable(self.money)
         unread = (self.state[:, self._columns] == UNREAD) & (affordable[self._columns] > 0)
         if not unread.any():
             return {}
-        variances = self._variances()
-        urgencies = self._urgencies(variances)
+        guesses = self.guesses()
+        means = self.scores_with(guesses)
+        variances = self._variances(guesses, means)
+        urgencies = self._urgencies(means, variances)
         yields = np.log(variances) - np.log(np.maximum(self._prices, 1e-300))
 
         # A survey of the open rows finds the merit at which the instalment is used up.
@@ -138,7 +153,11 @@ class BudgetSearch(Search):
         rows, places = np.nonzero(unread[open_rows[::stride]])
         merits = urgencies[open_rows[::stride][rows]] + yields[places]
         order = np.argsort(-merits)
-        money = min(self._money / _INSTALMENTS, max(self.budget_left / 2, self._money / _INSTALMENTS / 2))
+        # With few groups there is little to learn from one instalment for the next.
+        share = self._money / np.clip(
+            _INSTALMENTS_PER_GROUP * np.count_nonzero(self._prices), 1, _MOST_INSTALMENTS
+        )
+        money = min(share, max(self.budget_left / 2, share / 2))
         last = np.searchsorted(np.cumsum(self._prices[places[order]]) * stride, money)
         cutoff = merits[order[min(int(last), len(order) - 1)]]
 
@@ -146,7 +165,51 @@ class BudgetSearch(Search):
         for place in np.argsort(-yields, kind="stable"):
             column, rows = int(self._columns[place]), np.flatnonzero(unread[:, place])
             if count := int((urgencies[rows] + yields[place] >= cutoff).sum()):
-                count = self._filled(column, count, len(rows))
-                rows = rows[np.argpartition(-urgencies[rows], count - 1)[:count]]
-                queues[column] = rows[np.argsort(-urgencies[rows])]
+                queues[column] = rows[best_rows(urgencies[rows], self._filled(column, count, len(rows)))]
         return queues
+
+    def _variances(self, guesses: Guesses, means: Floats) -> Floats:
+        """What each group leaves unknown of a score, pulled towards a typical amount while little is read."""
+        changes = self._changes(guesses, means)
+        scatter = np.array([change @ change for change in changes])
+        freedom = np.array([max(len(change) - 1, 0) for change in changes]) * guesses.freedom[self._columns]
+        varying = (scatter > 0) & (freedom > 0)
+        if not varying.any():
+            return np.ones(len(scatter))
+        typical = np.sqrt(scatter[varying] / freedom[varying]).mean() ** 2
+        variances: Floats = (scatter + typical) / (freedom + 1)
+        return variances
+
+    def _changes(self, guesses: Guesses, means: Floats) -> list[Floats]:
+        """For each group and some rows that have read it, how far that moved their scores from the guess."""
+        scorer = self.layout.scorer
+        most = _SURVEY_ROWS if scorer.linear else _TRIAL_ROWS
+        groups = [list(self.layout.group_of[column]) for column in self._columns]
+        samples = [np.flatnonzero(self.state[:, column] >= READ) for column in self._columns]
+        samples = [rows[:: -(-len(rows) // most) or 1] for rows in samples]
+        rows = np.unique(np.concatenate(samples))
+        guessed, places = guesses.of(rows), [rows.searchsorted(sample) for sample in samples]
+        filled = np.where(self.state[rows] >= FAILED, self.values[rows], guessed)
+        if scorer.linear:
+            residuals = filled - guessed
+            return [scorer.partial(residuals, group)[at] for group, at in zip(groups, places, strict=True)]
+        trials = [filled[at] for at in places]
+        for trial, group, at in zip(trials, groups, places, strict=True):
+            trial[:, group] = guessed[at[:, None], group]
+        changes = means[np.concatenate(samples)] - scorer(np.concatenate(trials))
+        return np.split(changes, np.cumsum([*map(len, samples)])[:-1])
+
+    def _urgencies(self, means: Floats, variances: Floats) -> Floats:
+        """Each row's log density at the k-th score, with tails heavier than a normal's."""
+        doubts = np.full(self.rows, variances.min() * 1e-6)
+        for column, variance in zip(self._columns, variances, strict=True):
+            doubts += (self.state[:, column] < READ) * variance
+        spreads = np.sqrt(doubts)
+        # One draw from each row's distribution places the k-th score well enough.
+        draws = means + spreads * np.random.default_rng(0).standard_normal(self.rows)
+        # Rows above it count as on it, so that spare money gives the winners their true scores.
+        gaps = np.maximum(np.partition(draws, -self.k)[-self.k] - means, 0) / spreads
+        urgencies: Floats = -np.log(spreads) - (_TAIL + 1) / 2 * np.log1p(gaps**2 / _TAIL)
+        # Of rows that look alike, the better goes first, and then the earlier.
+        urgencies[np.argsort(-means, kind="stable")] -= np.linspace(0, 1e-6, self.rows)
+        return urgencies

@@ -16,7 +16,18 @@ from async_topk._types import Ints
 
 @dataclass(frozen=True)
 class Exhaustive(Strategy):
-    """Reads every cell, those of zero weight too, so its queries can be recorded as history."""
+    """Reads every value, so that its answer is exact and its queries can be recorded as history.
+
+    That includes attributes of weight zero. Under a model, it reads only the attributes that the model uses.
+
+    If the budget cannot cover that, it needs no history to spend it well. It reads the free attributes for
+    every candidate, and spends up to a quarter on cheap ones of weight zero. It takes those as predictors,
+    with higher values as the better until what it reads says otherwise. A few candidates then show how much
+    each other attribute matters. The rest goes, in up to a dozen round trips, to the values that say most
+    for their price about candidates near the k-th score. It treats weighted attributes as independent, so a
+    fitted strategy does better where they are correlated, and a very small budget may do no better than
+    chance.
+    """
 
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
         if math.fsum(layout.prices.cost(group[0], rows) for group in layout.in_full) > spendable(budget):

@@ -6,7 +6,7 @@ import numpy as np
 
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
-from async_topk._search.search import FAILED, NO_ROWS, UNREAD, Batch, Search
+from async_topk._search.search import NO_ROWS, Batch, Search
 from async_topk._strategies.budgeted import BudgetSearch
 from async_topk._strategies.paper.search import Plan, StagedSearch
 from async_topk._types import Bools, Floats, Ints
@@ -36,6 +36,16 @@ class FallbackSearch(StagedSearch):
     @property
     def done(self) -> bool:
         return self._fallback.done if self._fallback else super().done
+
+    @property
+    def work_due(self) -> bool:
+        return self._current(self._fallback).work_due if self._fallback else super().work_due
+
+    def work(self) -> None:
+        if self._fallback:
+            self._current(self._fallback).work()
+        else:
+            super().work()
 
     def open_rows(self) -> int:
         return self._fallback.open_rows() if self._fallback else super().open_rows()
@@ -71,12 +81,14 @@ class FallbackSearch(StagedSearch):
             if few and (kept or self.pending):
                 return Batch(column, rows[:kept]) if kept else None
             self._fallback = self._hand_over()
-        self._fallback.pending, self._fallback.budget_left = self.pending, self.budget_left
-        while batch := self._fallback._choose(room):
-            # Its pilot does not expect any cell to be known already.
-            if len(rows := batch.rows[self.state[batch.rows, batch.column] == UNREAD]):
-                return Batch(batch.column, rows)
-        return None
+            # With replies to come, the driver will be back, and can first do the work off the loop.
+            if self.pending:
+                return None
+        return self._current(self._fallback)._choose(room)
+
+    def _current(self, fallback: BudgetSearch) -> BudgetSearch:
+        fallback.pending, fallback.budget_left = self.pending, self.budget_left
+        return fallback
 
     def _room_without_budget(self, room: Ints) -> Ints:
         """Where money is what limits the room, the room of the slots that this query leaves free."""
@@ -91,11 +103,7 @@ class FallbackSearch(StagedSearch):
     def _hand_over(self) -> BudgetSearch:
         self._proven_before = self.proven()
         fallback = BudgetSearch(self.layout, self.rows, self.k, max(self.budget_left, 0))
-        fallback.values, fallback.state, fallback._stand_ins = self.values, self.state, self._stand_ins
-        fallback.budget = self.budget
-        for column in range(self.layout.width):
-            if len(rows := np.flatnonzero(self.state[:, column] >= FAILED)):
-                fallback._absorb(column, rows)
+        fallback.take_over(self, self._forecast.arrivals)
         return fallback
 
     def _absorb(self, column: int, rows: Ints) -> None:

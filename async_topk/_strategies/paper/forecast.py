@@ -39,12 +39,28 @@ class Forecast:
         self._front = 0
         self._rows: Ints = NO_ROWS  # Those that were seen and not yet ruled out, at the last refresh.
         self._newcomers: list[Ints] = []
+        self._newcomer_count = 0
         self._changed = 0.0
         self._limit = self._scout_limit = FIRST_KEY
 
     @property
     def size(self) -> int:
         return len(self._rows)
+
+    @property
+    def arrivals(self) -> int:
+        """How many stages were read, over all rows."""
+        return sum(self._arrivals)
+
+    @property
+    def stale(self) -> bool:
+        least = (self.size > _FEW_ROWS) * self.size * _CHANGE_PER_REFRESH
+        return bool(self._front) and self._changed > least
+
+    @property
+    def large(self) -> bool:
+        """Whether a refresh would take milliseconds."""
+        return self.size + self._newcomer_count > _ROWS_AT_ONCE
 
     def record(self, depth: int, rows: Ints, ceilings: Floats) -> None:
         self.ceilings[rows] = self._past[depth, rows] = ceilings
@@ -55,6 +71,7 @@ class Forecast:
         self._changed += len(rows)
         if depth == 1:
             self._newcomers.append(rows)
+            self._newcomer_count += len(rows)
         if depth > self._front and self._arrivals[depth] >= self._k:
             self._front, self._changed = depth, math.inf
 
@@ -66,11 +83,11 @@ class Forecast:
 
     def refresh(self, cutoff: Key) -> None:
         """`cutoff` is the key of the k-th best finished row."""
-        if not self._front or self._changed <= (self.size > _FEW_ROWS) * self.size * _CHANGE_PER_REFRESH:
+        if not self.stale:
             return
         self._changed = 0
         rows = np.concatenate([self._rows, *self._newcomers])
-        self._newcomers = []
+        self._newcomers, self._newcomer_count = [], 0
         changes = self._changes()
         kept, outcomes, scouts = [], _NO_KEYS, _NO_KEYS
         for start in range(0, len(rows), _ROWS_AT_ONCE):

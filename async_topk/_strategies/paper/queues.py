@@ -20,6 +20,8 @@ Key = np.complex128
 FIRST_KEY = Key(complex(-math.inf, -math.inf))
 LAST_KEY = Key(complex(math.inf, math.inf))
 _FRONT = 512
+# Splitting a bucket of more bytes than this, all at once, would hold up the event loop.
+_LARGEST_BUCKET = 1 << 21
 
 
 def keys_of(priorities: Floats, rows: Ints) -> Keys:
@@ -50,6 +52,8 @@ class RowQueue:
                 if start < stop:
                     bucket += keys[start:stop].tobytes()
             keys = keys[: cuts[0]]
+            if self.size * keys.itemsize > _LARGEST_BUCKET:
+                self._halve_a_large_bucket()
         if len(keys):
             self._front = np.concatenate([self._front, keys])
             self._front.sort(kind="stable")
@@ -74,6 +78,15 @@ class RowQueue:
         """Removes the lowest keys, which must have been peeked at."""
         self._front = self._front[count:]
         self.size -= count
+
+    def _halve_a_large_bucket(self) -> None:
+        for place, bucket in enumerate(self._buckets):
+            if len(bucket) > _LARGEST_BUCKET:
+                keys = np.frombuffer(bucket, np.complex128)
+                keys.partition(cut := len(keys) // 2)
+                self._buckets[place : place + 1] = bytearray(keys[:cut].data), bytearray(keys[cut:].data)
+                self._edges.insert(place + 1, keys[cut])
+                return
 
     def _spill(self) -> None:
         self._front, rest = self._front[:_FRONT], self._front[_FRONT:]

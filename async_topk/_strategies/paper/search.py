@@ -81,6 +81,13 @@ class StagedSearch(Search):
             return False
         return True
 
+    @property
+    def work_due(self) -> bool:
+        return not self._one_at_a_time and self._forecast.large and self._forecast.stale
+
+    def work(self) -> None:
+        self._forecast.refresh(self._best.cutoff)
+
     def open_rows(self) -> int:
         cutoff, unfinished = self._best.cutoff, self._forecast.depths < len(self._columns)
         tied = np.flatnonzero(unfinished & (self._ceilings == -cutoff.real)) < cutoff.imag

@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 
+from async_topk._strategies.paper import queues
 from async_topk._strategies.paper.queues import LAST_KEY, Leaders, RowQueue, keys_of, rows_of
 
 
+@pytest.mark.parametrize("largest_bucket", [1 << 12, 1 << 21])
 @pytest.mark.parametrize("drift", [-1, 0, 1])
-def test_a_queue_gives_rows_by_priority_and_then_by_number(drift):
+def test_a_queue_gives_rows_by_priority_and_then_by_number(drift, largest_bucket, monkeypatch):
+    monkeypatch.setattr(queues, "_LARGEST_BUCKET", largest_bucket)
     rng = np.random.default_rng(drift + 1)
     queue, expected = RowQueue(), []
     rows = rng.permutation(30_000).reshape(60, -1)
