@@ -21,7 +21,16 @@ _MAX_BYTES = 256 << 20
 
 
 def load_strategy(path: FilePath) -> Strategy:
-    """Opens what `Strategy.save` wrote. A damaged, foreign or newer file raises `FormatError`."""
+    """Opens what `Strategy.save` wrote.
+
+    The file's keys are `format`, `version`, `kind` (the class), `strategy` (all that its decisions depend on)
+    and `checksum`. That is the SHA-256 of the values of `kind` and `strategy`, and detects damage, not
+    forgery. Indenting the file, sorting its keys, or changing its line ends or Unicode encoding does no harm.
+
+    Raises:
+        FormatError: The file was edited, cut off or written by a newer release, is not a strategy, or is
+            over 256 MiB.
+    """
     file = TextFile(checked_path(path), max_bytes=_MAX_BYTES)
     saved = _parsed(file)
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:

@@ -12,12 +12,12 @@ from async_topk._attribute import Attribute
 from async_topk._checks import real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import checked_matrices
+from async_topk._search.matrices import past_queries
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.paper.fallback import start_search
-from async_topk._strategies.paper.schedules import checked_schedule, stages_of
+from async_topk._strategies.paper.schedules import check_weighted_sum, checked_schedule, stages_of
 from async_topk._strategies.paper.search import Order, Plan
 from async_topk._types import Bools, Floats
 
@@ -56,11 +56,11 @@ class _Bounded(Strategy):
     def _fitted(self, history: Iterable[ArrayLike], attributes: Iterable[Attribute]) -> Self:
         layout = Layout(attributes)
         self._stages(layout)
-        matrices = checked_matrices(history, layout)
+        matrices = [query.values for query in past_queries(history, layout)[0]]
         low = np.min([layout.missing, *(matrix.min(axis=0) for matrix in matrices)], axis=0)
         high = np.max([layout.missing, *(matrix.max(axis=0) for matrix in matrices)], axis=0)
         best_values = tuple(_best_values(layout, low, high).tolist())
-        return replace(self, _seen=_SeenBounds(Signature.of(layout), best_values))
+        return replace(self, _seen=_SeenBounds(Signature.of(layout, matrices), best_values))
 
     def _stages(self, layout: Layout) -> list[int]:
         return stages_of(self.schedule, layout, self.seed)
@@ -70,10 +70,13 @@ class _Bounded(Strategy):
             return UpperBound(layout, _best_values(layout, layout.low, layout.high))
         return UpperBound(layout, np.array(self._seen.best_values))
 
+    def _fitted_for(self) -> Signature | None:
+        return self._seen.signature if self._seen else None
+
     def _check(self, layout: Layout) -> None:
-        if self._seen is not None:
-            self._seen.signature.check(layout)
-        elif len(lacking := np.flatnonzero(np.isinf(layout.high) & (layout.scorer.weights != 0))):
+        check_weighted_sum(self, layout)
+        super()._check(layout)
+        if self._seen is None and len(lacking := np.flatnonzero(np.isinf(layout.high) & layout.needed)):
             name, names = type(self).__name__, ", ".join(repr(layout.names[column]) for column in lacking)
             raise ArgumentError(
                 f"{name} needs bounds, but none are declared for {names}; "
@@ -105,10 +108,16 @@ class _Bounded(Strategy):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class MPro(_Bounded):
-    """Always probes the row with the highest upper bound. Exact when the declared bounds hold.
+    """Always reads on for the candidate with the highest upper bound.
 
-    schedule: the order of the attributes: "A" (random, by `seed`), "B" (heaviest first), "C" (cheapest
-    first), "D" (most weight per cost first) or a list of names.
+    It is exact when the declared bounds hold. It needs a weighted sum, and bounds on every attribute that has
+    a weight.
+
+    Args:
+        schedule: The order of the attributes: "A" (random), "B" (largest absolute weight first), "C"
+            (cheapest first), "D" (most weight for its cost first) or a list of names. B and D compare raw
+            weights, so they suit attributes of like scale. For others, try the schedule that `PR.fit` learns.
+        seed: What picks the order of schedule A.
     """
 
     @classmethod
@@ -126,10 +135,15 @@ class MPro(_Bounded):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class UB(_Bounded):
-    """Reads row after row, each until its upper bound is too low. Exact when the declared bounds hold.
+    """Reads one candidate after another, each until its upper bound is too low.
 
-    schedule, seed: as for `MPro`.
-    reorder: with one probe in flight, takes rows best first by their first attribute, not as given.
+    It needs what `MPro` needs, and is as exact. With more than one value in flight, it behaves as `MPro`.
+
+    Args:
+        schedule: The order of the attributes, as for `MPro`.
+        seed: What picks the order of schedule A.
+        reorder: Whether to take the candidates best first by their first attribute, and not as given. It
+            matters only with one value in flight.
     """
 
     reorder: bool = True

@@ -13,7 +13,7 @@ from async_topk._attribute import Attribute
 from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import checked_matrices, contested
+from async_topk._search.matrices import contested, past_queries
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy, made_by_fit
@@ -22,6 +22,7 @@ from async_topk._strategies.paper.estimators import Lines, fit_lines, prefix_sco
 from async_topk._strategies.paper.fallback import start_search
 from async_topk._strategies.paper.schedules import (
     BASELINES,
+    check_weighted_sum,
     checked_schedule,
     learn_stages,
     named_columns,
@@ -46,10 +47,13 @@ class _Model:
 @made_by_fit
 @dataclass(frozen=True, kw_only=True)
 class PR(Strategy):
-    """The paper's approximate algorithm. `PR.fit` makes one.
+    """The paper's approximate algorithm, which `PR.fit` makes. It needs a weighted sum.
 
-    schedule: the attributes that have a weight, in the order they are read.
-    alpha: the chance of entering the top k at or under which a row is left.
+    Attributes:
+        schedule: The attributes that have a weight, in the order that they are read.
+        alpha: The chance of entering the top k at or under which a candidate is left.
+        k: The k that it was fitted for.
+        reorder: Whether it takes the candidates best first by their first attribute.
     """
 
     schedule: tuple[str, ...]
@@ -77,13 +81,24 @@ class PR(Strategy):
     ) -> Self:
         """Fits the estimators and, unless it is given, alpha.
 
-        schedule: "A" (random, by `seed`), "B" (heaviest first), "C" (cheapest first), "D" (most weight per
-        cost first), "learned" or a list of names.
-        alpha: by default the one whose accuracy and cost on history lie nearest to (1, 0). `min_accuracy`
-        asks instead for the cheapest that reaches it on history, and `max_cost` for the most accurate
-        within that share of the full cost.
-        reorder: with one probe in flight, takes rows best first by their first attribute, not as given.
-        progress: called with the fraction done.
+        `min_accuracy` and `max_cost` hold on the history, with one value in flight. They promise nothing
+        about new queries, as `Adaptive` does.
+
+        Args:
+            history: Past queries that were read in full.
+            attributes: The attributes. The fit is for their own weights, whatever the history recorded.
+            k: The k that alpha and a learned schedule are chosen for.
+            schedule: The order of the attributes, as for `MPro`, or "learned" for the paper's greedy search.
+            alpha: The chance at or under which a candidate is left. By default it is the one whose accuracy
+                and cost lie nearest to (1, 0), which often settles for an accuracy of 0.7 or 0.8.
+            min_accuracy: Asks instead for the cheapest alpha that reaches this mean recall. Audits then take
+                it as their target.
+            max_cost: Asks instead for the most accurate alpha within this fraction of the full cost. It is an
+                error if there is none.
+            reorder: Whether to take the candidates best first by their first attribute, and not as given. It
+                matters only with one value in flight.
+            seed: What picks the order of schedule A.
+            progress: A function that is called with the fraction of the work that is done.
         """
         layout = Layout(attributes)
         k, seed = whole_number("k", k), whole_number("seed", seed, minimum=0)
@@ -94,7 +109,8 @@ class PR(Strategy):
         if not isinstance(reorder, bool):
             raise ArgumentError(f"reorder must be True or False, not {reorder!r}")
         report = progress_reporter(progress)
-        matrices = contested(checked_matrices(history, layout), k)
+        past, planning = past_queries(history, layout)
+        matrices, layout = contested([query.values for query in past], k), planning
         _check_magnitude(matrices, layout)
 
         if schedule == "learned":
@@ -125,7 +141,7 @@ class PR(Strategy):
             k=k,
             reorder=reorder,
             _reach=reach,
-            _model=_Model(Signature.of(layout), lines, (min(sizes), max(sizes))),
+            _model=_Model(Signature.of(layout, matrices, k), lines, (min(sizes), max(sizes))),
             _min_accuracy=min_accuracy,
         )
 
@@ -142,8 +158,12 @@ class PR(Strategy):
         plan = Plan(stages_of(self.schedule, layout), ceiling, "first value" if self.reorder else "given")
         return start_search(layout, rows, k, budget, plan)
 
+    def _fitted_for(self) -> Signature:
+        return self._model.signature
+
     def _check(self, layout: Layout) -> None:
-        self._model.signature.check(layout)
+        check_weighted_sum(self, layout)
+        super()._check(layout)
 
     def _caveats(self, layout: Layout, rows: int, k: int) -> list[str]:
         caveats = []

@@ -15,6 +15,14 @@ Schedule = str | tuple[str, ...]
 BASELINES = ("A", "B", "C", "D")
 
 
+def check_weighted_sum(strategy: object, layout: Layout) -> None:
+    if not layout.scorer.linear:
+        raise ArgumentError(
+            f"{type(strategy).__name__} needs a score that is a weighted sum; with score=, "
+            "use Adaptive.fit or Cascade.fit, or no strategy for an exact answer"
+        )
+
+
 def checked_schedule(schedule: object, known: Sequence[str] = BASELINES) -> Schedule:
     if isinstance(schedule, str):
         if schedule in known:

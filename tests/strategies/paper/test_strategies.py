@@ -7,9 +7,10 @@ from dataclasses import FrozenInstanceError, replace
 import numpy as np
 import pytest
 
-from async_topk import PR, UB, ArgumentError, Attribute, MPro
+from async_topk import PR, UB, ArgumentError, Attribute, MPro, load_strategy
 from async_topk._search.layout import Layout
 from async_topk._search.replay import replay
+from tests.storage.fixtures import FOLDER, decisions
 from tests.strategies.driving import drive
 
 ATTRIBUTES = [
@@ -162,3 +163,42 @@ def test_schedule_a_is_unrelated_to_weights_drawn_with_its_seed():
     attributes = [Attribute(f"a{j}", weight) for j, weight in enumerate(weights)]
     schedule = PR.fit([np.eye(8)], attributes, schedule="A", seed=0, alpha=0.1).schedule
     assert schedule != tuple(f"a{j}" for j in np.argsort(weights))
+
+
+def test_a_model_is_refused_with_what_to_use_instead():
+    for strategy in strategies():
+        with pytest.raises(
+            ArgumentError, match=rf"^{type(strategy).__name__} needs .* weighted sum.* Adaptive"
+        ):
+            strategy._check(Layout(ATTRIBUTES, lambda values: values[:, 0]))
+
+
+@pytest.mark.parametrize("strategy", [MPro(), UB()], ids=repr)
+def test_declared_bounds_serve_any_weights(strategy):
+    layout = LAYOUT.with_weights({"a": -5, "b": 0.2, "c": 0})
+    strategy._check(layout)
+    search, probes, _ = drive(strategy, layout, MATRIX, 4, np.random.default_rng(0))
+    assert search.proven().tolist() == np.argsort(MATRIX @ [5, -0.2, 0, -0.5, 0])[:4].tolist()
+    assert {column for _, column in probes} == {0, 1, 3}
+    with pytest.raises(ArgumentError, match="none are declared for 'unused'"):
+        strategy._check(LAYOUT.with_weights({"unused": 1}))
+
+
+@pytest.mark.parametrize("kind", [UB, MPro, PR])
+def test_a_fit_notices_a_changed_scale(kind):
+    strategy = kind.fit([MATRIX], ATTRIBUTES)
+    profile = strategy._fitted_for().profile
+    usual, scaled = (
+        drive(strategy, LAYOUT, MATRIX * [1, 1, scale, 1, 1], 10, np.random.default_rng(0))[0]
+        for scale in (1, 100)
+    )
+    assert profile.caveats(usual) == []
+    assert "'c'" in profile.caveats(scaled)[0]
+
+
+@pytest.mark.parametrize("name", ["mpro-fitted", "ub-fitted", "pr"])
+def test_version_2_files_decide_as_recorded(name):
+    path = FOLDER.with_name("v2") / f"{name}.json"
+    strategy = load_strategy(path)
+    assert json.loads(path.read_text())["version"] == strategy._format_version() == 2
+    assert decisions(strategy) == json.loads(path.with_suffix(".decisions").read_text())
