@@ -187,9 +187,7 @@ def record_of(query: QueryState) -> Record | None:
         return None
     quotes = [quote for quote in query.supply.quotes.values() if quote.column not in arguments.known]
     tokens = {
-        names[q.column]: query.tokens_charged(q)
-        for q in quotes
-        if q.sizes is not None and q.model.needs_sizes
+        names[q.column]: q.expected_tokens() for q in quotes if q.sizes is not None and q.model.needs_sizes
     }
     units = {names[q.column]: usual for q in quotes if abs((usual := q.model.expected[2]) - 1) > 0.01}
     values = np.where(search.state == MISSING, np.nan, search.values)

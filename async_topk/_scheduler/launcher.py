@@ -9,8 +9,12 @@ from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.fetch.batch import BatchFetch
 from async_topk._scheduler.fetch.single_flight import CachedFetch
 from async_topk._scheduler.state import QueryState
-from async_topk._search.search import Batch
-from async_topk._types import Ints
+from async_topk._search.search import UNREAD, Batch, Search
+from async_topk._types import Floats, Ints
+
+# More rounds for the last of a budget would cost more time than they are worth.
+_SMALL_CHANGE = 0.05
+_LEFTOVER_ROWS = 2000
 
 
 class _Claim(NamedTuple):
@@ -39,7 +43,7 @@ class Launcher:
         self._blocked.clear()
         claims: list[_Claim] = []
         while batch := self._next_batch(self._runtime.dispatcher.room()):
-            if claim := self._claim(batch, waiting=bool(claims)):
+            if claim := self._claim(batch):
                 claims.append(claim)
         # Spare slots are handed out only now, so that spreading one batch cannot crowd out the next.
         for number, claim in enumerate(claims):
@@ -50,7 +54,7 @@ class Launcher:
     def fill_offer(self, room: Ints) -> bool:
         self._blocked.clear()
         batch = self._next_batch(room)
-        if claim := batch and self._claim(batch, waiting=False):
+        if claim := batch and self._claim(batch):
             self._launch(claim, spare_slots=0)
         return bool(claim)
 
@@ -61,22 +65,24 @@ class Launcher:
         self._blocked.clear()
         layout = self._state.supply.layout
         batch = self._next_batch(layout.batch_sizes * layout.concurrency)
-        if batch is not None:
-            self._state.search.withdraw(*batch)
-        return batch is not None
+        if batch is None:
+            return False
+        state, endpoint = self._state, self._runtime.endpoint_of[batch.column]
+        state.search.withdraw(*batch)
+        return bool(state.supply.row_prices(endpoint, batch.rows[:1])[0] <= state.ledger.spendable)
 
     def _next_batch(self, room: Ints) -> Batch | None:
         state, search = self._state, self._state.search
         if self._budgeted:
             search.budget_left = state.ledger.left
+        if self._budgeted and not isinstance(search, LeftoverSearch):
             room = np.minimum(room, search.layout.prices.affordable(state.ledger.spendable) + self._free_rows)
         if self._blocked:
             room = room.copy()
             room[self._blocked] = 0
         return None if state.search_is_busy else search.next_batch(room)
 
-    def _claim(self, batch: Batch, *, waiting: bool) -> _Claim | None:
-        """`waiting` says that requests are about to start, whose replies may free some money."""
+    def _claim(self, batch: Batch) -> _Claim | None:
         state, (column, rows) = self._state, batch
         endpoint = self._runtime.endpoint_of[column]
         if free := state.supply.free.get(endpoint.column):
@@ -97,15 +103,8 @@ class Launcher:
             if count < len(part):
                 break
         if len(rest := rows[sum(map(len, requests)) :]):
-            if requests or waiting or state.fetches or endpoint.slots.free <= 0:
-                self._blocked += endpoint.group
-            else:
-                # No reply will free any money, so rows that cost too much make way for cheaper ones.
-                dear = np.array([quote.price(row) > state.ledger.spendable for row in rest[:, None]])
-                state.forgo(column, rest[dear])
-                rest = rest[~dear]
-            if len(rest):
-                state.search.withdraw(column, rest)
+            self._blocked += endpoint.group
+            state.search.withdraw(column, rest)
         if not requests:
             return None
         endpoint.slots.take(len(requests))
@@ -122,3 +121,52 @@ class Launcher:
         kind = CachedFetch if endpoint in state.supply.namespaces else BatchFetch
         for rows in pieces:
             kind(state, column, rows).start()
+
+
+class LeftoverSearch(Search):
+    """Takes over the cells of a search that stopped at a row it could not afford, or planned too cautiously.
+
+    It finishes the most promising rows that the money covers, a round at a time, since replies free what
+    was reserved beyond their usage. The earlier search still estimates the scores.
+    """
+
+    def __init__(self, state: QueryState) -> None:
+        earlier = self._earlier = state.search
+        super().__init__(earlier.layout, earlier.rows, earlier.k, earlier.budget)
+        self.values, self.state = earlier.values, earlier.state
+        self._proven = earlier.proven()
+        order = np.argsort(-earlier.estimates(), kind="stable")
+        self._order = order[~np.isin(order, earlier.finished_rows())][:_LEFTOVER_ROWS]
+        self._columns = [group[0] for group in self.layout.needed_groups()]
+        endpoints = [state.runtime.endpoint_of[column] for column in self._columns]
+        self._prices = np.column_stack([state.supply.row_prices(each, self._order) for each in endpoints])
+        self._round: dict[int, Ints] = {}
+
+    @property
+    def done(self) -> bool:
+        return False
+
+    def estimates(self) -> Floats:
+        return self._earlier.estimates()
+
+    def proven(self) -> Ints:
+        return self._proven
+
+    def _choose(self, room: Ints) -> Batch | None:
+        if not self.pending:
+            self._round = self._next_round()
+        for column, rows in self._round.items():
+            if len(rows) and room[column]:
+                self._round[column] = rows[room[column] :]
+                return Batch(column, rows[: room[column]])
+        return None
+
+    def _next_round(self) -> dict[int, Ints]:
+        unread = self.state[self._order][:, self._columns] == UNREAD
+        money, chosen = self.money if self.budget_left > _SMALL_CHANGE * self.budget else 0.0, []
+        for place, price in enumerate(np.where(unread, self._prices, 0).sum(axis=1).tolist()):
+            if price <= money:
+                money -= price
+                chosen.append(place)
+        rows, unread = self._order[chosen], unread[chosen]
+        return {column: rows[unread[:, place]] for place, column in enumerate(self._columns)}

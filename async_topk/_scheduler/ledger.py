@@ -228,5 +228,5 @@ class Reservation:
             _add(tally.doubtful, use)
         cost = self._quote.charge(use)
         self._ledger.reserve(cost - charge.cost)
-        warning = self._quote.model.observe(self._quote.size(self._rows), reserved, usage)
+        warning = self._quote.observe(self._rows, reserved, usage)
         return Charge(use, cost, warning if cost > charge.cost or self._quote.model.needs_sizes else None)

@@ -251,10 +251,8 @@ def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
 
 def _evidence(state: QueryState, search: Search) -> tuple[Evidence, Ints]:
     """The search's cells with its winners so far, and the rows of those that are proven."""
-    whole = search is state.audited or not (state.failures or state.forgone)
+    whole = search is state.audited or not state.failures
     evidence = Evidence(search, state.arguments.ids, bounds_hold=state.bounds_hold, whole=whole)
-    if search is state.search:
-        evidence.mark_unread(state.forgone)
     return evidence, search.proven() if whole and state.bounds_hold else NO_ROWS
 
 

@@ -9,7 +9,7 @@ from async_topk._errors import TopKError
 from async_topk._result import Bill
 from async_topk._scheduler.arguments import QueryArguments
 from async_topk._scheduler.audit import Choice, Tuner, audit_search
-from async_topk._scheduler.launcher import Launcher
+from async_topk._scheduler.launcher import Launcher, LeftoverSearch
 from async_topk._scheduler.runtime import Fetch, Runtime
 from async_topk._scheduler.state import QueryState
 from async_topk._scheduler.supply import Supply
@@ -171,8 +171,8 @@ class Query:
             self._news.set()
         if not state.winding_down:
             self._launcher.fill_free_slots()
-        if self.choice.audit and not state.audited and state.done and not (state.failures or state.forgone):
-            self._start_audit()
+        if self.choice.audit and not state.audited and state.done and not state.failures:
+            self._hand_over(self._audit)
         elif state.search_is_busy and not state.fetches_must_end:
             state.search.budget_left = state.ledger.left
             self._work(state.search.work)
@@ -181,16 +181,18 @@ class Query:
         else:
             self._wait()
 
-    def _start_audit(self) -> None:
-        state, money = self.state, self.state.ledger.left
+    def _audit(self) -> None:
+        state = self.state
+        state.audited, state.search = state.search, audit_search(state.search, state.ledger.left)
 
-        def take_over() -> None:
-            state.audited, state.search = state.search, audit_search(state.search, money)
+    def _spend_leftover(self) -> None:
+        self.state.search = LeftoverSearch(self.state)
 
-        if state.heavy:
-            self._work(take_over)
+    def _hand_over(self, to_next_search: Callable[[], None]) -> None:
+        if self.state.heavy:
+            self._work(to_next_search)
         else:
-            take_over()
+            to_next_search()
             self._wake()
 
     def _wait(self) -> None:
@@ -203,7 +205,10 @@ class Query:
         if not state.fetches and not (queued and self._launcher.lacks_only_a_slot()):
             if state.arguments.budget == math.inf:
                 raise TopKError("the search stopped before it was done; this is a fault in async-topk")
-            self._stop()
+            if state.supply.is_uneven and not (state.audited or isinstance(state.search, LeftoverSearch)):
+                self._hand_over(self._spend_leftover)
+            else:
+                self._stop()
 
     def _take_offer(self, room: Ints) -> bool:
         taken = not self.state.winding_down and self._launcher.fill_offer(room)

@@ -18,8 +18,7 @@ from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.ledger import Ledger
 from async_topk._scheduler.runtime import Fetch, Runtime
 from async_topk._scheduler.supply import Supply
-from async_topk._scheduler.tokens import Quote
-from async_topk._search.search import READ, Batch, Search
+from async_topk._search.search import READ, Search
 from async_topk._search.strategy import Strategy
 from async_topk._types import Bools, Floats, Id, Ints
 
@@ -66,7 +65,6 @@ class QueryState:
     """`wake` asks the driver to look again, and `abort` makes it stop with an error.
 
     A `heavy` query's search does its work in a thread. While it is `working`, news for it is held back.
-    `forgone` holds the cells that were wanted but cost more than was left.
     """
 
     search: Search
@@ -93,7 +91,6 @@ class QueryState:
         self.failures = Failures()
         # For each endpoint whose last attempt failed, what it said.
         self.last_faults: dict[Endpoint, str] = {}
-        self.forgone: list[Batch] = []
         self.warnings: dict[object, str] = {}
         self.bounds_hold = True
         self.timed_out = False
@@ -143,7 +140,7 @@ class QueryState:
     def stop(self) -> None:
         self.stopped.set()
         with contextlib.suppress(Exception):  # A search that has raised is not finished.
-            self._finished = not self.forgone and self.done
+            self._finished = self.done
 
     def adopt(self, search: Search, cache_hits: dict[int, int]) -> None:
         """Takes a search that has finished on free values alone, as if it had been told them here."""
@@ -157,15 +154,6 @@ class QueryState:
     def texts_of(self, endpoint: Endpoint, rows: Ints) -> list[str] | None:
         texts = self.arguments.texts
         return [texts[row] for row in rows.tolist()] if texts and endpoint.uses_texts else None
-
-    def tokens_charged(self, quote: Quote) -> Floats:
-        """Each row's input and output tokens: its share, by size, of what the replies reported."""
-        tokens = quote.expected_tokens()
-        ids, _, *charged = self.ledger.tallies(quote.column)[0].certain
-        if ids == len(tokens) and charged[0]:
-            tokens[:, 0] *= charged[0] / tokens[:, 0].sum()
-            tokens[:, 1] = charged[1] / ids
-        return tokens
 
     def still_wanted(self, column: int, rows: Ints) -> Bools:
         self.tell_search()
@@ -196,12 +184,6 @@ class QueryState:
             self.warn(endpoint, message)
         self.search.fail(column, rows)
         self.cells_told += len(rows)
-        self.wake()
-
-    def forgo(self, column: int, rows: Ints) -> None:
-        """The search goes on as it would after a failure, but the query ends as one that ran out of money."""
-        self.forgone.append(Batch(column, rows))
-        self.search.fail(column, rows)
         self.wake()
 
     def withdraw(self, column: int, rows: Ints) -> None:

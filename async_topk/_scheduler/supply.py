@@ -85,6 +85,17 @@ class Supply:
         prices = self._full_prices if self.layout is self._arguments.layout else self._expecting(cache=False)
         return prices.full_cost(len(self._arguments.ids))
 
+    @property
+    def is_uneven(self) -> bool:
+        """Whether some rows of one endpoint cost more than others."""
+        return any(free.cached for free in self.free.values()) or self.quotes is not self._runtime.flat_quotes
+
+    def row_prices(self, endpoint: Endpoint, rows: Ints) -> Floats:
+        """The most that each row may cost in a request of its own."""
+        prices = np.array([self.quotes[endpoint].price(row) for row in rows[:, None]], np.float64)
+        free = self.free.get(endpoint.column)
+        return np.where(free.have[rows], 0.0, prices) if free else prices
+
     def cache_ids(self, endpoint: Endpoint, rows: Ints) -> list[Id]:
         """A value that depends on a text is kept under that text's digest."""
         ids, texts = self._arguments.ids, self._arguments.texts

@@ -135,10 +135,15 @@ class Quote:
         self.model = model
         self.sizes = sizes
         self._prices = prices
+        # What this query's replies have reported: input tokens for a size, and output tokens for some rows.
+        self._reported = np.zeros(4)
         self._batch_size = int(prices.batch_sizes[column])
 
-    def size(self, rows: Ints) -> int:
-        return 0 if self.sizes is None else int(self.sizes[rows].sum())
+    def observe(self, rows: Ints, reserved: Use, usage: Usage) -> str | None:
+        size = 0 if self.sizes is None else int(self.sizes[rows].sum())
+        if size and usage.tokens is not None:
+            self._reported += usage.tokens, size, usage.output_tokens or 0, len(rows)
+        return self.model.observe(size, reserved, usage)
 
     def use(self, rows: Ints) -> Use:
         """The bound for one request."""
@@ -178,9 +183,11 @@ class Quote:
         return low
 
     def expected_tokens(self) -> Floats:
-        """Each row's likely input and output tokens."""
+        """Each row's input and output tokens: its share of those reported, or else the usual."""
         assert self.sizes is not None
         tokens, output, _ = self.model.expected
+        if self._reported[1]:
+            tokens, output = self._reported[::2] / self._reported[1::2]
         return np.column_stack([self.sizes * tokens, np.full(len(self.sizes), output)])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._result import Explanation, Item, StopReason
 from async_topk._search.scoring import Scorer
-from async_topk._search.search import FAILED, MISSING, READ, UNREAD, Batch, Search, best_rows
+from async_topk._search.search import FAILED, MISSING, READ, UNREAD, Search, best_rows
 from async_topk._types import Bools, Floats, Id, Ints
 
 
@@ -49,12 +49,6 @@ class Evidence:
             else self.layout.replacing(scorer=_AbsentModel(self.layout.needed))
         )
         return vars(self) | {"_estimates": self._estimated_scores(), "layout": layout}
-
-    def mark_unread(self, batches: Sequence[Batch]) -> None:
-        """These cells have stand-ins, but did not fail."""
-        self.state = self.state.copy() if batches else self.state
-        for column, rows in batches:
-            self.state[rows[:, None], self.layout.group_of[column]] = UNREAD
 
     def items(self, rows: Ints) -> list[Item]:
         read = self.state[rows] >= READ

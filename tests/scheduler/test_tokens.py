@@ -119,7 +119,6 @@ async def test_the_service_never_charges_more_than_the_bill_nor_the_bill_more_th
         service.output_tokens,
     )
     assert len(spent) > QUERIES / 20
-    print(np.quantile(spent, [0, 0.01, 0.05, 0.25, 0.5]), np.mean(spent), len(spent))
     assert min(spent) >= 0.8
 
 
