@@ -7,32 +7,42 @@ from pathlib import Path
 from benchmarks.speed import in_process, over_http
 from benchmarks.workloads import load_workload
 
-OVER_HTTP = {
-    "latency": (over_http.priced_latency, ["scifact"]),
+ON_WORKLOADS = {
+    "trips": (in_process.round_trips, ["mslr20", "scifact"]),
     "rounds": (over_http.flat_latency, ["scifact", "mslr20"]),
+    "latency": (over_http.priced_latency, ["scifact"]),
+    "latency-paper": (over_http.priced_latency_of_the_paper, ["scifact"]),
+    "first": (in_process.first_query, ["scifact"]),
     "throughput": (over_http.shared_cap, ["scifact"]),
     "hedging": (over_http.stalls, ["scifact"]),
     "overhead": (over_http.no_latency, ["scifact"]),
 }
-IN_PROCESS = {"cpu": in_process.client_cpu, "scale": in_process.scale, "memory": in_process.long_life}
+ON_RANDOM_DATA = {
+    "cpu": in_process.client_cpu,
+    "hold": in_process.holds,
+    "hold-exact": in_process.holds_of_exact_strategies,
+    "scale": in_process.scale,
+    "memory": in_process.long_life,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Measures async-topk against a bare asyncio.gather.")
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join([*OVER_HTTP, *IN_PROCESS])} (all)")
+    known = [*ON_WORKLOADS, *ON_RANDOM_DATA]
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(known)} (all)")
     parser.add_argument("--workloads", type=Path, help="a folder that holds scifact/ and mslr20/")
     arguments = parser.parse_args()
-    cases = arguments.cases or [*OVER_HTTP, *IN_PROCESS]
+    cases = arguments.cases or known
     for case in cases:
-        if case not in OVER_HTTP | IN_PROCESS:
+        if case not in known:
             parser.error(f"there is no case {case!r}")
-        if case in OVER_HTTP and arguments.workloads is None:
+        if case in ON_WORKLOADS and arguments.workloads is None:
             parser.error(f"the case {case!r} needs --workloads")
     for case in cases:
-        if case in IN_PROCESS:
-            asyncio.run(IN_PROCESS[case]())
+        if case in ON_RANDOM_DATA:
+            asyncio.run(ON_RANDOM_DATA[case]())
         else:
-            run, names = OVER_HTTP[case]
+            run, names = ON_WORKLOADS[case]
             for name in names:
                 asyncio.run(run(load_workload(arguments.workloads / name)))
 

@@ -47,11 +47,13 @@ def pointed_at(
 
 
 @asynccontextmanager
-async def our_client(attributes: Sequence[Attribute], strategy: Strategy) -> AsyncIterator[Ask]:
+async def our_client(
+    attributes: Sequence[Attribute], strategy: Strategy, budget: float | None = None
+) -> AsyncIterator[Ask]:
     async with Client(attributes) as client:
 
         async def ask(ids: list[int], query: int) -> Answer:
-            result = await client.top_k(ids, K, strategy=strategy, context={"query": query})
+            result = await client.top_k(ids, K, strategy=strategy, budget=budget, context={"query": query})
             return Answer(result.ids, result.cost_fraction, result.bill.requests)
 
         yield ask

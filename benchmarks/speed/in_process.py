@@ -1,40 +1,93 @@
-"""The cases that measure the client alone, with sources that answer at once."""
+"""The cases that measure the client alone, with sources in its own process."""
 
 import asyncio
 import dataclasses
 import gc
+import threading
 import time
 import tracemalloc
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 from functools import partial
+from statistics import median
 
-from async_topk import UB, Adaptive, Attribute, Exhaustive, Limits
+import numpy as np
+
+from async_topk import Adaptive, Attribute, Exhaustive, Limits, evaluate
+from async_topk._search.layout import Layout
 from async_topk._types import Source
-from benchmarks.speed.contenders import Ask, Contender, K, bare_gather, our_client
-from benchmarks.speed.measuring import print_runs, print_table, race
-from benchmarks.speed.over_http import RECALL, fitted_strategies
+from benchmarks.speed.contenders import Answer, Ask, Contender, K, bare_gather, our_client
+from benchmarks.speed.measuring import print_runs, print_speed_ups, print_table, race
+from benchmarks.speed.over_http import (
+    BASE_SECONDS,
+    BATCH_SIZE,
+    CONCURRENCY,
+    RECALL,
+    SECONDS_PER_COST,
+    fitted_strategies,
+)
 from benchmarks.workloads import Workload, random_workload
 
+_MILLION = 1_000_000
 
-def _sources(workload: Workload) -> list[Source]:
-    def source(column: int) -> Source:
+
+def _sources(workload: Workload, *, slow: bool = False) -> list[Source]:
+    def source(column: int, cost: float) -> Source:
         async def read(ids: list[int], context: dict[str, int]) -> object:
+            if slow:
+                await asyncio.sleep(BASE_SECONDS + SECONDS_PER_COST * cost * len(ids))
             return workload.test[context["query"]][ids, column].tolist()
 
         return read
 
-    return [source(column) for column in range(len(workload.attributes))]
+    return [source(column, attribute.cost) for column, attribute in enumerate(workload.attributes)]
 
 
-def _attributes(workload: Workload) -> list[Attribute]:
-    pairs = zip(workload.attributes, _sources(workload), strict=True)
-    return [dataclasses.replace(attribute, source=source) for attribute, source in pairs]
+def _attributes(workload: Workload, *, slow: bool = False) -> list[Attribute]:
+    return [
+        dataclasses.replace(attribute, source=source, limits=_slow_limits() if slow else None)
+        for attribute, source in zip(workload.attributes, _sources(workload, slow=slow), strict=True)
+    ]
+
+
+def _slow_limits() -> Limits:
+    return Limits(batch_size=BATCH_SIZE, concurrency=CONCURRENCY)
+
+
+async def round_trips(workload: Workload) -> None:
+    """A replay with the default limits, so no clock is involved."""
+    strategies = fitted_strategies(workload, "Adaptive", "Cascade") | {"gather": Exhaustive()}
+    evaluation = evaluate(strategies, workload.test, workload.attributes, K, curves=False, round_trips=True)
+    print(f"\n{workload.name}: {evaluation}")
+
+
+async def first_query(workload: Workload) -> None:
+    strategy = fitted_strategies(workload, "Adaptive")["Adaptive"]
+
+    @asynccontextmanager
+    async def new_clients() -> AsyncIterator[Ask]:
+        async def ask(ids: list[int], query: int) -> Answer:
+            # New sources and limits too, so that nothing learned can carry over.
+            async with our_client(_attributes(workload, slow=True), strategy) as ask_once:
+                return await ask_once(ids, query)
+
+        yield ask
+
+    contenders: dict[str, Contender] = {
+        "gather": partial(bare_gather, _sources(workload, slow=True), workload.attributes, _slow_limits()),
+        "Adaptive, a new client": new_clients,
+        "Adaptive, a warm client": partial(our_client, _attributes(workload, slow=True), strategy),
+    }
+    runs = await race(contenders, workload, 16, laps=4)
+    print_runs(f"{workload.name} in process: 5 ms + 0.05 ms a cost unit, batch 32, concurrency 4", runs)
+    print_speed_ups(runs)
 
 
 async def client_cpu() -> None:
     ratios = []
     for seed in range(5):
         workload = random_workload(seed, train=40, test=50)
-        strategies = {**fitted_strategies(workload), "Exhaustive": Exhaustive()}
+        strategies = fitted_strategies(workload, "Adaptive", *(() if seed else ("Cascade", "Exhaustive")))
         contenders: dict[str, Contender] = {
             "gather": partial(bare_gather, _sources(workload), workload.attributes, Limits()),
             **{name: partial(our_client, _attributes(workload), each) for name, each in strategies.items()},
@@ -47,42 +100,97 @@ async def client_cpu() -> None:
     print(f"\nAdaptive's CPU over gather's, for five draws of weights and costs: {listed}.")
 
 
-async def scale() -> None:
-    history = random_workload(0, train=40)
-    strategies = {"Exhaustive": Exhaustive(), "UB": UB.fit(history.train, history.attributes)}
-    small, large = (random_workload(0, rows=rows, train=0) for rows in (100_000, 1_000_000))
-    rows = []
-    for name, strategy in (strategies | fitted_strategies(history)).items():
-        async with our_client(_attributes(small), strategy) as ask:
-            small_seconds = sorted([(await _timed(ask, 100_000))[0] for _ in range(3)])[1]
-        async with our_client(_attributes(large), strategy) as ask:
-            large_seconds, longest_hold = await _timed(ask, 1_000_000)
-            ids = list(range(1_000_000))
-            tracemalloc.start()
-            await ask(ids, 0)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-        growth, memory = large_seconds / small_seconds, peak / large.test[0].nbytes
-        rows.append(
-            [name, f"{large_seconds:.1f}", f"{growth:.1f}x", f"{memory:.1f}x", f"{longest_hold * 1e3:.0f}"]
-        )
-    header = ["", "seconds", "over 100,000 rows", "peak over the matrix", "longest hold, ms"]
+async def holds() -> None:
+    workload = random_workload(0, rows=_MILLION, train=0)
+    names = ("Adaptive", "Adaptive, unranked", "Cascade", "PR", "Sample")
+    strategies = fitted_strategies(random_workload(0, train=40), *names)
+    contenders = {name: partial(our_client, _attributes(workload), each) for name, each in strategies.items()}
+    budget = Layout(workload.attributes).prices.full_cost(_MILLION) / 20
+    contenders["Exhaustive, 5% budget"] = partial(our_client, _attributes(workload), Exhaustive(), budget)
+    await _print_holds(workload, contenders)
+
+
+async def holds_of_exact_strategies() -> None:
+    workload = random_workload(0, rows=_MILLION, train=0)
+    strategies = fitted_strategies(random_workload(0, train=40), "Exhaustive", "MPro", "UB")
+    await _print_holds(
+        workload,
+        {name: partial(our_client, _attributes(workload), each) for name, each in strategies.items()},
+    )
+
+
+async def _print_holds(workload: Workload, contenders: Mapping[str, Contender]) -> None:
+    gather = partial(bare_gather, _sources(workload), workload.attributes, Limits())
+    longest = {}
+    for name, contender in {"gather": gather, **contenders}.items():
+        async with contender() as ask:
+            longest[name] = await _longest_hold(ask, list(range(_MILLION)))
+    rows = [
+        [name, *(f"{seconds * 1e3:.0f}" for seconds in hold), f"{hold[0] / longest['gather'][0]:.3f}x"]
+        for name, hold in longest.items()
+    ]
+    header = ["", "longest hold, ms", "without collections, ms", "loop CPU alone, ms", "over gather's"]
     print_table("1,000,000 x 10 in process, batch 100", header, rows)
 
 
-async def _timed(ask: Ask, rows: int) -> tuple[float, float]:
-    """The query's CPU seconds, and the longest that it kept other tasks from running."""
-    ids = list(range(rows))
+async def _longest_hold(ask: Ask, ids: list[int]) -> list[float]:
+    """The longest gap between the ticks of a 1 ms timer, counted in three ways.
+
+    The first is by the clock. The second leaves out Python's garbage collections. The third is the CPU time
+    of the loop's thread without them, which neither other threads nor other load on the machine can add to.
+    """
+    loop, ticks = asyncio.get_running_loop(), []
+    started, paused = [0.0, 0.0], [0.0, 0.0]
+
+    def on_collection(phase: str, details: object) -> None:
+        now = [
+            time.perf_counter(),
+            time.thread_time() * (threading.current_thread() is threading.main_thread()),
+        ]
+        if phase == "start":
+            started[:] = now
+        else:
+            paused[:] = [total + end - start for total, end, start in zip(paused, now, started, strict=True)]
+
+    def tick() -> None:
+        nonlocal timer
+        ticks.append((time.perf_counter(), time.perf_counter() - paused[0], time.thread_time() - paused[1]))
+        timer = loop.call_later(0.001, tick)
+
     gc.collect()
-    started = tick = time.process_time()
-    query = asyncio.ensure_future(ask(ids, 0))
-    longest = 0.0
-    while not query.done():
-        await asyncio.sleep(0)
-        previous, tick = tick, time.process_time()
-        longest = max(longest, tick - previous)
-    query.result()
-    return tick - started, longest
+    gc.callbacks.append(on_collection)
+    timer = loop.call_later(0, tick)
+    await asyncio.sleep(0.01)
+    await ask(ids, 0)
+    await asyncio.sleep(0.01)
+    timer.cancel()
+    gc.callbacks.remove(on_collection)
+    return np.diff(ticks, axis=0).max(axis=0).tolist()
+
+
+async def scale() -> None:
+    names = ("Adaptive", "Cascade", "PR", "MPro", "UB", "Exhaustive")
+    small, large = (random_workload(0, rows=rows, train=0) for rows in (_MILLION // 10, _MILLION))
+    ids, rows = list(range(_MILLION)), []
+    for name, strategy in fitted_strategies(random_workload(0, train=40), *names).items():
+        async with our_client(_attributes(small), strategy) as ask:
+            small_seconds = median([await _cpu_seconds(ask, ids[: _MILLION // 10]) for _ in range(3)])
+        async with our_client(_attributes(large), strategy) as ask:
+            seconds = await _cpu_seconds(ask, ids)
+            tracemalloc.start()
+            await ask(ids, 0)
+            memory = tracemalloc.get_traced_memory()[1] / large.test[0].nbytes
+            tracemalloc.stop()
+        rows.append([name, f"{seconds:.1f}", f"{seconds / small_seconds:.1f}x", f"{memory:.1f}x"])
+    header = ["", "CPU seconds", "over 100,000 candidates", "peak over the matrix"]
+    print_table("1,000,000 x 10 in process, batch 100", header, rows)
+
+
+async def _cpu_seconds(ask: Ask, ids: list[int]) -> float:
+    gc.collect()
+    started = time.process_time()
+    await ask(ids, 0)
+    return time.process_time() - started
 
 
 async def long_life() -> None:

@@ -92,6 +92,13 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
         print("| " + " | ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)) + " |")
 
 
+def print_speed_ups(runs: Mapping[str, Run]) -> None:
+    (yardstick, first), *others = runs.items()
+    print()
+    for name, run in others:
+        print(f"{name}: {first.latency(50) / run.latency(50):.1f}x as fast as {yardstick}, by the median.")
+
+
 def print_runs(title: str, runs: Mapping[str, Run]) -> None:
     """Ratios, in brackets, are to the first run."""
     first = next(iter(runs.values()))

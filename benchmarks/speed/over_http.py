@@ -1,30 +1,43 @@
 """The cases that run against the mock server."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
 
-from async_topk import PR, Adaptive, Cascade, Exhaustive, Limits, MPro, RetryPolicy, Strategy
+from async_topk import PR, UB, Adaptive, Cascade, Exhaustive, Limits, MPro, RetryPolicy, Sample, Strategy
 from async_topk.mock_server import Caps, Latency
 from benchmarks.speed.contenders import Contender, K, bare_aiohttp, our_client, pointed_at
-from benchmarks.speed.measuring import print_runs, race
+from benchmarks.speed.measuring import print_runs, print_speed_ups, race
 from benchmarks.speed.server import serving
 from benchmarks.workloads import Workload
 
 RECALL = 0.95
 ROUND_TRIP = 0.05
 
+# The service whose time grows with its work: seconds a request, seconds a unit of cost, and its limits.
+BASE_SECONDS, SECONDS_PER_COST = 0.005, 0.00005
+BATCH_SIZE, CONCURRENCY = 32, 4
+_QUERIES = 20
 
-def fitted_strategies(workload: Workload) -> dict[str, Strategy]:
+
+def fitted_strategies(workload: Workload, *names: str) -> dict[str, Strategy]:
+    """Those that are named, or else the four that need history."""
     history, attributes = workload.train, workload.attributes
-    return {
-        "Cascade": Cascade.fit(history, attributes, k=K, recall=RECALL),
-        "MPro": MPro.fit(history, attributes),
-        "PR": PR.fit(history, attributes, k=K),
-        "Adaptive": Adaptive.fit(history, attributes, k=K, recall=RECALL),
+    adaptive = partial(Adaptive.fit, history, attributes, k=K, recall=RECALL)
+    fits: dict[str, Callable[[], Strategy]] = {
+        "Cascade": partial(Cascade.fit, history, attributes, k=K, recall=RECALL),
+        "MPro": partial(MPro.fit, history, attributes),
+        "UB": partial(UB.fit, history, attributes),
+        "PR": partial(PR.fit, history, attributes, k=K),
+        "Adaptive": adaptive,
+        "Adaptive, 3 rounds": partial(adaptive, max_rounds=3),
+        "Adaptive, unranked": partial(adaptive, ranked=False),
+        "Exhaustive": Exhaustive,
+        "Sample": partial(Sample, 0.1),
     }
+    return {name: fits[name]() for name in names or ("Cascade", "MPro", "PR", "Adaptive")}
 
 
 def _contenders(
@@ -35,26 +48,26 @@ def _contenders(
     return {"gather": partial(bare_aiohttp, url, workload.attributes, limits), **ours}
 
 
-async def priced_latency(workload: Workload) -> None:
-    limits = Limits(batch_size=32, concurrency=4)
-    strategies = fitted_strategies(workload)
-    with serving(workload, latency=Latency(0.005, per_cost=0.00005)) as url:
-        runs = await race(_contenders(url, workload, limits, strategies), workload, 20)
+async def priced_latency(
+    workload: Workload, names: tuple[str, ...] = ("Adaptive", "Cascade"), queries: int = _QUERIES
+) -> None:
+    limits = Limits(batch_size=BATCH_SIZE, concurrency=CONCURRENCY)
+    strategies = fitted_strategies(workload, *names)
+    with serving(workload, latency=Latency(BASE_SECONDS, per_cost=SECONDS_PER_COST)) as url:
+        runs = await race(_contenders(url, workload, limits, strategies), workload, queries, laps=4)
     print_runs(f"{workload.name}: 5 ms + 0.05 ms a cost unit, batch 32, concurrency 4", runs)
-    print(
-        f"\nAdaptive is {runs['gather'].latency(50) / runs['Adaptive'].latency(50):.1f}x as fast as gather."
-    )
+    print_speed_ups(runs)
+
+
+async def priced_latency_of_the_paper(workload: Workload) -> None:
+    await priced_latency(workload, ("PR", "MPro"), queries=8)
 
 
 async def flat_latency(workload: Workload) -> None:
     limits = Limits(batch_size=max(map(len, workload.test)), concurrency=64)
-    strategies = fitted_strategies(workload)
-    strategies = {name: strategies[name] for name in ("Cascade", "Adaptive")}
-    strategies["Adaptive, 3 rounds"] = Adaptive.fit(
-        workload.train, workload.attributes, k=K, recall=RECALL, max_rounds=3
-    )
+    strategies = fitted_strategies(workload, "Cascade", "Adaptive, 3 rounds", "Adaptive")
     with serving(workload, latency=ROUND_TRIP) as url:
-        runs = await race(_contenders(url, workload, limits, strategies), workload, len(workload.test))
+        runs = await race(_contenders(url, workload, limits, strategies), workload, _QUERIES, laps=4)
     print_runs(f"{workload.name}: a flat 50 ms, no caps", runs)
     median, slow = (runs["Adaptive, 3 rounds"].latency(percentile) / ROUND_TRIP for percentile in (50, 95))
     print(f"\nWith max_rounds=3 a query takes {median:.2f} round trips, {slow:.2f} at the 95th percentile.")
