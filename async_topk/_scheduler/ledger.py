@@ -2,11 +2,11 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Literal
 
 from async_topk._result import AttributeBill, Bill
-from async_topk._scheduler.tokens import Quote, Use
+from async_topk._scheduler.tokens import Charge, Quote, Use
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
 from async_topk._source import Usage
@@ -32,42 +32,61 @@ _SUMMED = (
 class _Tally:
     """Counts, not sums of prices, so that rounding does not build up.
 
-    certain: the use behind the attempts that were answered. doubtful: that behind the `open` ones.
+    The first four are a `Use`: all that is on the bill. `doubtful` is the part that may not have been
+    charged, apart from the attempts that are still `open`.
     """
 
+    ids: int = 0
+    units: float = 0
+    tokens: int = 0
+    output_tokens: int = 0
     requests: int = 0
     retries: int = 0
     hedges: int = 0
     answered: int = 0
-    open: int = 0
+    unanswered: int = 0
     free_ids: int = 0
     seconds: float = 0.0
-    certain: list[float] = field(default_factory=lambda: [0, 0, 0, 0])
-    doubtful: list[float] = field(default_factory=lambda: [0, 0, 0, 0])
+    doubtful: Use = _NOTHING
+    open: list[Use] = field(default_factory=list)
+
+    def add(self, use: Use, sign: int) -> None:
+        self.ids += sign * use[0]
+        self.units += sign * use[1]
+        self.tokens += sign * use[2]
+        self.output_tokens += sign * use[3]
+
+    def take_in(self, other: "_Tally") -> None:
+        for name in _COUNTS:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.unanswered += len(other.open)
+        self.doubtful = _sum(self.doubtful, other.doubtful, *other.open)
 
 
-def _add(sums: list[float], use: Use, sign: int = 1) -> None:
-    sums[0] += sign * use[0]
-    sums[1] += sign * use[1]
-    if use[2] or use[3]:
-        sums[2] += sign * use[2]
-        sums[3] += sign * use[3]
+_COUNTS = tuple(each.name for each in fields(_Tally))[:-2]
+
+
+def _sum(*uses: Use) -> Use:
+    return uses[0] if uses.count(_NOTHING) == len(uses) else Use._make(map(sum, zip(*uses, strict=True)))
 
 
 class Ledger:
     """An attempt is possibly charged from the moment it is sent until its outcome says otherwise.
 
     The bill is thus an upper bound at every moment, however the attempt ends. Entries are filed under
-    the first column of their endpoint, and copied to the `parent`.
+    the first column of their endpoint. A query's ledger counts towards its `parent`, the client's.
     """
 
     def __init__(self, layout: Layout, budget: float = math.inf, parent: "Ledger | None" = None) -> None:
         self._layout = layout
         self._budget = budget
         self._promised = 0.0
-        self._tallies: defaultdict[int, _Tally] = defaultdict(_Tally)
+        self.tallies: defaultdict[int, _Tally] = defaultdict(_Tally)
         self._missing = [0] * layout.width
         self._parent = parent
+        self._children: dict[Ledger, None] = {}
+        if parent is not None:
+            parent._children[self] = None
 
     @property
     def left(self) -> float:
@@ -83,21 +102,31 @@ class Ledger:
         self._promised += amount
 
     def came_free(self, column: int, ids: int) -> None:
-        for tally in self.tallies(column):
-            tally.free_ids += ids
+        self.tallies[column].free_ids += ids
 
     def lacked(self, column: int, cells: int) -> None:
         self._missing[column] += cells
-        if self._parent:
-            self._parent.lacked(column, cells)
 
-    def tallies(self, column: int) -> tuple[_Tally, ...]:
-        own = self._tallies[column]
-        return (own, self._parent._tallies[column]) if self._parent else (own,)
+    def close(self) -> None:
+        """No attempt is open, and none will follow."""
+        if self._parent is not None:
+            del self._parent._children[self]
+            self._parent._take_in(self)
+            self._parent = None
+
+    def _take_in(self, other: "Ledger") -> None:
+        self._missing = [own + more for own, more in zip(self._missing, other._missing, strict=True)]
+        for column, tally in other.tallies.items():
+            self.tallies[column].take_in(tally)
 
     def bill(self) -> Bill:
+        if self._children:
+            whole = Ledger(self._layout)
+            for ledger in (self, *self._children):
+                whole._take_in(ledger)
+            return whole.bill()
         lines = dict.fromkeys(self._layout.names, _EMPTY_LINE)
-        for first, tally in self._tallies.items():
+        for first, tally in self.tallies.items():
             for column in self._layout.group_of[first]:
                 lines[self._layout.names[column]] = self._line(column, tally, leads=column == first)
         used = [line for line in lines.values() if line is not _EMPTY_LINE]
@@ -109,58 +138,42 @@ class Ledger:
         return Bill(cost=cost, possibly_charged_cost=doubtful, attributes=lines, **totals)
 
     def _line(self, column: int, tally: _Tally, *, leads: bool) -> AttributeBill:
-        own_charge, doubtful = self._layout.prices.own_charge, tally.doubtful
-        ids, units, tokens, output = (
-            sure + unsure for sure, unsure in zip(tally.certain, doubtful, strict=True)
-        )
+        own_charge = self._layout.prices.own_charge
+        ids, units, *tokens = _sum(tally.doubtful, *tally.open)
         return AttributeBill(
-            cells=int(ids),
+            cells=tally.ids,
             missing=self._missing[column],
             requests=tally.requests * leads,
             retries=tally.retries * leads,
             hedges=tally.hedges * leads,
             cache_hits=tally.free_ids,
-            cost=own_charge(column, int(ids), units * leads, tokens, output),
-            possibly_charged=tally.open * leads,
-            possibly_charged_cost=own_charge(column, int(doubtful[0]), doubtful[1] * leads, *doubtful[2:]),
+            cost=own_charge(column, tally.ids, tally.units * leads, tally.tokens, tally.output_tokens),
+            possibly_charged=(tally.unanswered + len(tally.open)) * leads,
+            possibly_charged_cost=own_charge(column, ids, units * leads, *tokens),
             latency=tally.seconds / tally.answered if tally.answered else 0.0,
-            tokens=int(tokens) * leads,
-            output_tokens=int(output) * leads,
-            units=units * leads,
+            tokens=tally.tokens * leads,
+            output_tokens=tally.output_tokens * leads,
+            units=tally.units * leads,
         )
-
-
-class Charge(NamedTuple):
-    """One attempt as it stands on the bill. `warning` says what was amiss with the usage in its reply."""
-
-    use: Use
-    cost: float
-    warning: str | None = None
-
-    @property
-    def tokens(self) -> int:
-        return self.use.tokens + self.use.output_tokens
 
 
 class Reservation:
     """The money that the ledger has set aside for a fetch's next attempt, at first that for all its rows."""
 
     def __init__(self, ledger: Ledger, quote: Quote, rows: Ints) -> None:
+        self.bound = quote.bound
         self._ledger = ledger
         self._quote = quote
-        self._tallies = ledger.tallies(quote.column)
-        self._rows, self._bound = rows, self.bound(rows)
+        self._tally = ledger.tallies[quote.column]
+        self._rows, self._bound = rows, quote.bound(rows)
         self._held = self._bound.cost
         ledger.reserve(self._held)
-
-    def bound(self, rows: Ints) -> Charge:
-        """The most that one attempt at these rows may be charged."""
-        use = self._quote.use(rows)
-        return Charge(use, self._quote.charge(use))
 
     def covers(self, rows: Ints) -> bool:
         """Holds the price of one attempt at these rows, if the budget has that much."""
         bound = self.bound(rows)
+        if bound is self._bound and bound.cost == self._held:
+            return True
         if bound.cost > self._held + self._ledger.spendable:
             return False
         self._ledger.reserve(bound.cost - self._held)
@@ -169,43 +182,41 @@ class Reservation:
 
     def spend(self, purpose: Purpose) -> Charge:
         """The attempt that was last covered is sent."""
-        for tally in self._tallies:
-            tally.requests += 1
+        tally, use = self._tally, self._bound.use
+        tally.requests += 1
+        if purpose != "first":
             tally.retries += purpose == "retry"
             tally.hedges += purpose == "hedge"
-            tally.open += 1
-            _add(tally.doubtful, self._bound.use)
+        tally.add(use, 1)
+        tally.open.append(use)
         self._held = 0.0
         return self._bound
 
     def answered(self, charge: Charge, usage: Usage, seconds: float) -> Charge:
+        tally, model = self._tally, self._quote.model
+        tally.open.remove(charge.use)
+        tally.answered += 1
+        tally.seconds += seconds
         settled = self._reported(charge, usage)
-        certain, unsure = settled.use, _NOTHING
-        if usage.tokens is None and self._quote.model.priced:
-            certain, unsure = Use(*certain[:2], 0, 0), Use(0, 0, *certain[2:])
-            if self._quote.model.counter is None and settled.warning is None:
-                name = self._quote.model.name
+        if model.priced and usage.tokens is None:
+            tally.doubtful = _sum(tally.doubtful, Use(0, 0, *settled.use[2:]))
+            if model.counter is None and settled.warning is None:
                 message = (
-                    f"attribute {name!r} reports no tokens, so its bill is an upper bound; see report_usage"
+                    f"attribute {model.name!r} reports no tokens, so its bill is a bound; see report_usage"
                 )
-                settled = settled._replace(warning=message)
-        for tally in self._tallies:
-            tally.open -= 1
-            tally.answered += 1
-            tally.seconds += seconds
-            _add(tally.doubtful, settled.use, -1)
-            _add(tally.certain, certain)
-            if unsure is not _NOTHING:
-                _add(tally.doubtful, unsure)
+                return settled._replace(warning=message)
         return settled
 
     def failed(self, charge: Charge, usage: Usage, *, may_be_charged: bool) -> Charge:
         """A refusal is free, unless its reply reports that something was used."""
+        tally = self._tally
+        tally.open.remove(charge.use)
         if may_be_charged or usage.tokens or usage.output_tokens or usage.units:
-            return self._reported(charge, usage)
-        for tally in self._tallies:
-            tally.open -= 1
-            _add(tally.doubtful, charge.use, -1)
+            settled = self._reported(charge, usage)
+            tally.unanswered += 1
+            tally.doubtful = _sum(tally.doubtful, settled.use)
+            return settled
+        tally.add(charge.use, -1)
         self._held += charge.cost
         return Charge(_NOTHING, 0.0)
 
@@ -223,10 +234,9 @@ class Reservation:
             tokens, output = usage.tokens, 0
         output = output if usage.output_tokens is None else usage.output_tokens
         use = Use(ids, units if usage.units is None else usage.units, tokens, output)
-        for tally in self._tallies:
-            _add(tally.doubtful, reserved, -1)
-            _add(tally.doubtful, use)
-        cost = self._quote.charge(use)
+        self._tally.add(reserved, -1)
+        self._tally.add(use, 1)
+        cost = self._quote.charge(use).cost
         self._ledger.reserve(cost - charge.cost)
         warning = self._quote.observe(self._rows, reserved, usage)
         return Charge(use, cost, warning if cost > charge.cost or self._quote.model.needs_sizes else None)

@@ -234,7 +234,7 @@ def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
     found.warnings += [*found.evidence.caveats, *_missing_everywhere(search, bill)]
     for endpoint in state.runtime.listwise_endpoints:
         answered, read = (
-            state.ledger.tallies(endpoint.column)[0].answered,
+            state.ledger.tallies[endpoint.column].answered,
             search.state[:, endpoint.column] >= READ,
         )
         if answered > 1 or (answered and found.exact and not read.all()):

@@ -56,15 +56,19 @@ class Query:
     def start(self) -> None:
         state, runtime, arguments = self.state, self._runtime, self.state.arguments
         rows, layout = len(arguments.ids), state.supply.layout
-        if not layout.scorer.slow:
-            self.choice.strategy._check(layout)
-        if rows and not state.heavy:
-            self._begin()
+        try:
+            if not layout.scorer.slow:
+                self.choice.strategy._check(layout)
+            if rows and not state.heavy:
+                self._begin()
+        except BaseException:
+            state.ledger.close()
+            raise
         self.span = QuerySpan(state.variables, type(arguments.strategy).__name__, rows, arguments.k)
         for warning in state.supply.warnings:
             state.warn(warning, warning)
         if not rows:
-            state.stopped.set()
+            self._stop()
             return
         runtime.queries[self] = None
         if state.deadline < math.inf:
@@ -152,6 +156,8 @@ class Query:
     def _wake(self) -> None:
         if not self.state.stopped.is_set():
             self._runtime.dispatcher.wake(self)
+        elif not self.state.fetches:
+            self.state.ledger.close()
 
     def _guarded(self, step: Callable[..., T], *arguments: object) -> T | None:
         # This runs in a loop callback, where an error would be logged and the caller left waiting.
@@ -246,6 +252,7 @@ class Query:
         self._runtime.dispatcher.dismiss(self)
         for fetch in state.fetches:
             fetch.cancel()
+        self._wake()
 
 
 async def _until_cancelled_ones_end(fetches: Iterable[Fetch]) -> None:

@@ -103,6 +103,9 @@ class QueryState:
         self.variables = contextvars.copy_context()
         layout = supply.layout
         self.heavy = layout.scorer.slow or len(arguments.ids) * layout.width > _CELLS_WORTH_A_THREAD
+        # An array is quicker to pick from, but making a large one would hold up the loop.
+        count = len(arguments.ids)
+        self._ids = np.fromiter(arguments.ids, object, count) if count < _CELLS_WORTH_A_THREAD else None
         self.working = False
         self._finished = False
         self._held_back: list[Callable[[], None]] = []
@@ -140,7 +143,7 @@ class QueryState:
     def stop(self) -> None:
         self.stopped.set()
         with contextlib.suppress(Exception):  # A search that has raised is not finished.
-            self._finished = self.done
+            self._finished = not self.arguments.ids or self.done
 
     def adopt(self, search: Search, cache_hits: dict[int, int]) -> None:
         """Takes a search that has finished on free values alone, as if it had been told them here."""
@@ -148,8 +151,10 @@ class QueryState:
         self._held_back.append(partial(self._count_adopted, cache_hits))
 
     def ids_of(self, rows: Ints) -> list[Id]:
-        ids = self.arguments.ids
-        return [ids[row] for row in rows.tolist()]
+        if self._ids is None:
+            return list(map(self.arguments.ids.__getitem__, rows.tolist()))
+        ids: list[Id] = self._ids[rows].tolist()
+        return ids
 
     def texts_of(self, endpoint: Endpoint, rows: Ints) -> list[str] | None:
         texts = self.arguments.texts

@@ -36,6 +36,18 @@ class Use(NamedTuple):
     output_tokens: int
 
 
+class Charge(NamedTuple):
+    """One attempt as it stands on the bill. `warning` says what was amiss with the usage in its reply."""
+
+    use: Use
+    cost: float
+    warning: str | None = None
+
+    @property
+    def tokens(self) -> int:
+        return self.use.tokens + self.use.output_tokens
+
+
 class UsageModel:
     """What a client has learned of how one endpoint counts."""
 
@@ -137,6 +149,7 @@ class Quote:
         self._prices = prices
         # What this query's replies have reported: input tokens for a size, and output tokens for some rows.
         self._reported = np.zeros(4)
+        self._flat_bounds: dict[tuple[int, float], Charge] = {}
         self._batch_size = int(prices.batch_sizes[column])
 
     def observe(self, rows: Ints, reserved: Use, usage: Usage) -> str | None:
@@ -145,21 +158,23 @@ class Quote:
             self._reported += usage.tokens, size, usage.output_tokens or 0, len(rows)
         return self.model.observe(size, reserved, usage)
 
-    def use(self, rows: Ints) -> Use:
-        """The bound for one request."""
+    def bound(self, rows: Ints) -> Charge:
+        """The most that one request for these rows may be charged."""
         model = self.model
         if self.sizes is None:
-            return Use(len(rows), model.unit_factor, 0, 0)
+            if (bound := self._flat_bounds.get(key := (len(rows), model.unit_factor))) is None:
+                bound = self._flat_bounds[key] = self.charge(Use(*key, 0, 0))
+            return bound
         sizes = self.sizes[rows]
         units = max(model.most_units(sizes.tolist()), 1) if model.most_units else 1
         tokens = math.ceil(int(sizes.sum()) * model.token_factor)
-        return Use(len(rows), units * model.unit_factor, tokens, len(rows) * model.output_tokens)
+        return self.charge(Use(len(rows), units * model.unit_factor, tokens, len(rows) * model.output_tokens))
 
-    def charge(self, use: Use) -> float:
-        return self._prices.charge(self.column, *use)
+    def charge(self, use: Use) -> Charge:
+        return Charge(use, self._prices.charge(self.column, *use))
 
     def price(self, rows: Ints) -> float:
-        return self.charge(self.use(rows))
+        return self.bound(rows).cost
 
     def requests(self, rows: Ints) -> list[Ints]:
         """The rows in as few requests as the caps allow. A row that exceeds a cap by itself goes alone."""
