@@ -15,7 +15,7 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._events import Event, Reporter
 from async_topk._history import check_recordable
 from async_topk._result import Bill, Progress, Result
-from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader, QueryArguments, check_ids
+from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader, QueryArguments, checked_ids
 from async_topk._scheduler.audit import Auditor, Choice, Setup, Tuner
 from async_topk._scheduler.cache_keys import CacheKeys
 from async_topk._scheduler.ledger import Ledger
@@ -199,8 +199,22 @@ class Client:
 
     async def _start(self, arguments: QueryArguments) -> Query:
         runtime = self._open_runtime()
-        started = runtime.loop.time()
-        await check_ids(arguments.ids)
+        started, number = runtime.loop.time(), next(runtime.query_numbers)
+        try:
+            query = Query(runtime, number, started, *await self._prepared(runtime, arguments, started))
+            query.start()
+        except (asyncio.CancelledError, TopKError) as error:
+            if not isinstance(error, ArgumentError):
+                outcome = "error" if isinstance(error, TopKError) else "cancelled"
+                self._reporter.emit("stop", number, ids=len(arguments.ids), outcome=outcome)
+            raise
+        return query
+
+    async def _prepared(
+        self, runtime: Runtime, arguments: QueryArguments, started: float
+    ) -> tuple[QueryArguments, Supply, Choice]:
+        if (ids := await checked_ids(arguments.ids)) is not arguments.ids:
+            arguments = replace(arguments, ids=ids)
         supply = Supply(runtime, arguments)
         await supply.prepare(started + arguments.timeout)
         if isinstance(arguments.strategy, Tuner):
@@ -210,11 +224,9 @@ class Client:
             choice = Choice(arguments.strategy)
         if self._auditor.selects(choice.strategy):
             choice = replace(choice, audit=True)
-        if self._open_runtime() is not runtime:
+        if self._runtime is not runtime:
             raise TopKError("the client was closed while the query ran; see client.bill")
-        query = Query(runtime, arguments, supply, choice, started)
-        query.start()
-        return query
+        return arguments, supply, choice
 
     async def _tuned(self, tuner: Tuner, arguments: QueryArguments, layout: Layout, started: float) -> Choice:
         rows, latest = len(arguments.ids), started + arguments.timeout / 2

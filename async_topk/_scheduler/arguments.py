@@ -6,6 +6,7 @@ from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -59,7 +60,7 @@ class ArgumentReader:
         self._exact = MPro() if provable else Exhaustive()
 
     def read(self, call: Mapping[str, Any]) -> QueryArguments:
-        """`call` holds the arguments of `top_k` by name. `check_ids` must follow."""
+        """`call` holds the arguments of `top_k` by name. `checked_ids` must follow."""
         ids, k, strategy, context, budget, timeout, on_error, known, texts, weights = map(
             call.get, QUERY_KEYS
         )
@@ -71,7 +72,10 @@ class ArgumentReader:
             raise ArgumentError(f'on_error must be "raise" or "degrade", not {on_error!r}')
         if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
             raise ArgumentError(f"ids must be a list of strings or integers, not {type(ids).__name__}")
-        listed = ids if isinstance(ids, range) else ids.tolist() if isinstance(ids, np.ndarray) else list(ids)
+        # The garbage collector soon stops walking a tuple of plain ids, and never stops walking a list.
+        listed = (
+            ids if isinstance(ids, range) else tuple(ids.tolist() if isinstance(ids, np.ndarray) else ids)
+        )
         layout = self._layout.with_weights(weights)
         values = self._known(known, listed)
         return QueryArguments(
@@ -199,22 +203,25 @@ def _cap(name: str, value: object) -> float:
     return math.inf if value is None or value == math.inf else real_number(name, value, minimum=0)
 
 
-async def check_ids(ids: Sequence[Any]) -> None:
-    """Makes the ids plain strings and integers, and refuses a repeat. It gives way to other tasks."""
-    if not isinstance(ids, list):
-        return
-    hashes = []
+async def checked_ids(ids: Sequence[Any]) -> Sequence[Id]:
+    """The ids as plain strings and integers, none of them repeated. It gives way to other tasks."""
+    if isinstance(ids, range):
+        return ids
+    parts, hashes, plain = [], [], True
     for start in range(0, len(ids), _IDS_AT_ONCE):
         part = ids[start : start + _IDS_AT_ONCE]
         if not set(map(type, part)) <= {str, int}:
-            part = ids[start : start + _IDS_AT_ONCE] = [_plain_id(id) for id in part]
+            part, plain = tuple(map(_plain_id, part)), False
+        parts.append(part)
         if len(ids) > _IDS_AT_ONCE:
             hashes.append(np.fromiter(map(hash, part), np.int64, len(part)))
             await asyncio.sleep(0)
+    ids = ids if plain else tuple(chain.from_iterable(parts))
     # Growing a set of a million ids would hold up the loop, and sorting their hashes does not.
     suspects = [ids[row] for row in await asyncio.to_thread(_colliding, hashes)] if hashes else ids
     if len(set(suspects)) < len(suspects):
         raise ArgumentError(f"id {Counter(suspects).most_common(1)[0][0]!r} is repeated; ids must be unique")
+    return ids
 
 
 def _colliding(parts: list[Any]) -> list[int]:

@@ -15,6 +15,7 @@ from async_topk._types import Floats, Ints
 # More rounds for the last of a budget would cost more time than they are worth.
 _SMALL_CHANGE = 0.05
 _LEFTOVER_ROWS = 2000
+_FREE_ROWS_AT_ONCE = 1 << 14
 
 
 class _Claim(NamedTuple):
@@ -39,17 +40,22 @@ class Launcher:
         # The columns that can take no more until a request ends.
         self._blocked: list[int] = []
 
-    def fill_free_slots(self) -> None:
+    def fill_free_slots(self) -> bool:
+        """False if it gave way to other tasks before it was through. The query is then woken again."""
+        state, told = self._state, self._state.cells_told
         self._blocked.clear()
         claims: list[_Claim] = []
         while batch := self._next_batch(self._runtime.dispatcher.room()):
             if claim := self._claim(batch):
                 claims.append(claim)
+            if state.cells_told - told >= _FREE_ROWS_AT_ONCE:
+                break
         # Spare slots are handed out only now, so that spreading one batch cannot crowd out the next.
         for number, claim in enumerate(claims):
             slots = claim.endpoint.slots
             rivals = len(claims) - number if len(slots.columns) > len(claim.endpoint.group) else 1
             self._launch(claim, slots.free // rivals)
+        return batch is None
 
     def fill_offer(self, room: Ints) -> bool:
         self._blocked.clear()
@@ -77,6 +83,8 @@ class Launcher:
             search.budget_left = state.ledger.left
         if self._budgeted and not isinstance(search, LeftoverSearch):
             room = np.minimum(room, search.layout.prices.affordable(state.ledger.spendable) + self._free_rows)
+        if state.supply.free and search.rows > _FREE_ROWS_AT_ONCE:
+            room = np.where(self._free_rows, np.minimum(room, _FREE_ROWS_AT_ONCE), room)
         if self._blocked:
             room = room.copy()
             room[self._blocked] = 0

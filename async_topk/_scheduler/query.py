@@ -33,9 +33,17 @@ class Query:
     span: QuerySpan
 
     def __init__(
-        self, runtime: Runtime, arguments: QueryArguments, supply: Supply, choice: Choice, started: float
+        self,
+        runtime: Runtime,
+        number: int,
+        started: float,
+        arguments: QueryArguments,
+        supply: Supply,
+        choice: Choice,
     ) -> None:
-        self.state = QueryState(runtime, arguments, supply, choice.strategy, started, self._wake, self.abort)
+        self.state = QueryState(
+            runtime, number, started, arguments, supply, choice.strategy, self._wake, self.abort
+        )
         self.choice = choice
         self.tuner = arguments.strategy if isinstance(arguments.strategy, Tuner) else None
         self.error: BaseException | None = None
@@ -175,8 +183,8 @@ class Query:
         cells, changed = state.search.state.size, state.cells_told - self._cells_shown
         if changed and (cells <= _SMALL_QUERY_CELLS or changed >= cells * _CHANGE_PER_SNAPSHOT):
             self._news.set()
-        if not state.winding_down:
-            self._launcher.fill_free_slots()
+        if not state.winding_down and not self._launcher.fill_free_slots():
+            return
         if self.choice.audit and not state.audited and state.done and not state.failures:
             self._hand_over(self._audit)
         elif state.search_is_busy and not state.fetches_must_end:

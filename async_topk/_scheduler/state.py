@@ -72,10 +72,11 @@ class QueryState:
     def __init__(
         self,
         runtime: Runtime,
+        number: int,
+        started: float,
         arguments: QueryArguments,
         supply: Supply,
         strategy: Strategy,
-        started: float,
         wake: Callable[[], None],
         abort: Callable[[BaseException], None],
     ) -> None:
@@ -86,7 +87,7 @@ class QueryState:
         self.wake = wake
         self.abort = abort
         self.deadline = started + arguments.timeout
-        self.number = next(runtime.query_numbers)
+        self.number = number
         self.ledger = Ledger(runtime.layout, arguments.budget, runtime.ledger)
         self.failures = Failures()
         # For each endpoint whose last attempt failed, what it said.

@@ -143,3 +143,18 @@ async def test_one_client_and_cache_serve_all_weights(strategy):
             assert result.ids == np.argsort(-scores)[:10].tolist()
             assert [item.score for item in result.items] == pytest.approx(scores[result.ids])
     assert world.most_repeats() == 1
+
+
+@pytest.mark.parametrize("strategy", [None, Cascade(["retriever"], 50)])
+async def test_very_many_known_values_are_taken_a_part_at_a_time(strategy):
+    async def bonus(ids, context):
+        return [id % 2 for id in ids]
+
+    scores = np.random.default_rng(0).permutation(110_000)
+    attributes = [
+        Attribute("retriever", 1, 0, bounds=(0, 110_000)),
+        Attribute("bonus", 3, 1, bonus, bounds=(0, 1)),
+    ]
+    async with Client(attributes) as client:
+        result = await client.top_k(np.arange(110_000), strategy=strategy, known={"retriever": scores})
+    assert result.ids == np.argsort(-scores - 3 * (np.arange(110_000) % 2), kind="stable")[:10].tolist()
