@@ -1,4 +1,4 @@
-"""Finds the top k by a weighted sum of slow, priced attributes, while buying few of their values."""
+"""Finds the top k candidates by slow, priced attributes, while buying few of their values."""
 
 from async_topk._attribute import Attribute, Field
 from async_topk._blocking import top_k_blocking

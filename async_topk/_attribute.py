@@ -20,9 +20,10 @@ _UNSTATED = _Unstated()
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One column of a source that replies with several: `{name: [one value per id], ...}`.
+    """One attribute's part of a source that replies with several, as `{name: [one value per id], ...}`.
 
-    Attributes whose fields have the same source object are filled by one request.
+    Attributes whose fields have the same source object are filled by one request. A candidate then costs
+    the sum of their prices, and the largest of their `request_cost`s is charged once.
     """
 
     source: Source = field(repr=False)
@@ -45,7 +46,8 @@ class Attribute:
         source: An async function of `(ids, context)` that returns a value for each id, or a `Field`. A
             function with a `texts` parameter also gets the candidates' texts. An attribute with no source
             and no price takes its values from `known=`. Fitting and evaluating need no source.
-        bounds: The `(low, high)` that every value lies within. `missing` may lie outside.
+        bounds: The `(low, high)` that every value lies within. `missing` may lie outside. A value outside
+            them is used as it is, with a warning, and the answer is then not `exact`.
         missing: What stands for a value that the service says it lacks. Unless it is stated, that is 0 in a
             weighted sum, and NaN for a model.
         request_cost: A further price for each request, or for each unit that the reply reports.

@@ -1,4 +1,4 @@
-"""One record for each probe, retry and stop, sent to a hook and to `logging`."""
+"""One record for each request, retry and stop, sent to a hook and to `logging`."""
 
 import inspect
 import logging
@@ -19,11 +19,21 @@ _LEVELS = dict.fromkeys(get_args(EventKind), logging.INFO) | {
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """`query` numbers the client's queries from 1. The costs of a query's probes add up to its bill.
+    """Something that happened in a query, for `on_event` and for the `async_topk` logger.
 
-    outcome: for a probe "answered", "refused" or "possibly_charged"; for a stop the `stop_reason`,
-        "cancelled" or "error".
-    seconds: a probe's latency, the wait before a retry, or the length of the query that stopped.
+    The logger has it as `record.event`, at DEBUG for a request, WARNING for a warning and INFO otherwise.
+    An exception in the hook is logged, and does not affect the query.
+
+    Attributes:
+        kind: `"probe"` for each request, or `"retry"`, `"stop"`, `"audit"` or `"warning"`.
+        query: The query's number in its client, from 1.
+        attribute: The attribute that a request or retry was for.
+        ids: How many candidates the request or the query had.
+        cost: The charge for a request, or the query's. A query's requests add up to its bill.
+        seconds: A request's latency, the wait before a retry, or the length of the query that stopped.
+        outcome: For a request, `"answered"`, `"refused"` or `"possibly_charged"`. For a stop, the
+            `stop_reason`, `"cancelled"` or `"error"`.
+        message: The fault or the warning.
     """
 
     kind: EventKind

@@ -12,13 +12,26 @@ from async_topk._types import Id
 
 @dataclass(frozen=True, kw_only=True)
 class AttributeBill:
-    """One attribute's line. Attributes that share requests show those on the first of them.
+    """One attribute's line in a bill.
 
-    cells: the cells behind `cost`. missing: those that the service had no value for.
-    requests: every attempt sent, `retries`, `hedges` and refused ones included.
-    cache_hits: cells that came free, from the cache or from another query's request.
-    possibly_charged: attempts that gave no answer but may have been billed. `cost` includes them.
-    latency: the mean seconds of an answered request.
+    Attributes that share requests show the counts of requests, tokens and units on the first of them.
+
+    Attributes:
+        cells: The values that were or may have been charged.
+        missing: The values that the service said it lacks.
+        requests: Every attempt sent, with `retries`, `hedges` and refused ones.
+        retries: The attempts that repeated a failed one.
+        hedges: The second copies of slow requests.
+        cache_hits: The values that came free, from the cache or from another query's request.
+        cost: What was or may have been charged.
+        possibly_charged: The attempts that gave no answer but may have been served, such as those that
+            timed out, were cut off or cancelled, or got most 5xx statuses.
+        possibly_charged_cost: The part of `cost` that is in doubt. It is that of those attempts, and of
+            tokens that were reserved and that no reply reported.
+        latency: The mean seconds of an answered request.
+        tokens: The input tokens that replies reported, or else those that were reserved.
+        output_tokens: The same for output tokens.
+        units: What `request_cost` was charged for: one for each request, unless replies report units.
     """
 
     cells: int = 0
@@ -38,7 +51,11 @@ class AttributeBill:
 
 @dataclass(frozen=True, kw_only=True)
 class Bill:
-    """The services charged at most `cost`, and at least `cost - possibly_charged_cost`."""
+    """What was bought. The services charged at most `cost`, and at least `cost - possibly_charged_cost`.
+
+    Attributes:
+        attributes: An `AttributeBill` for each attribute's name. The other fields are their totals.
+    """
 
     cost: float
     possibly_charged_cost: float
@@ -58,7 +75,14 @@ StopReason = Literal["complete", "budget", "timeout", "source_error", "score_err
 
 @dataclass(frozen=True)
 class Item:
-    """A candidate. `values` holds only what was read; `estimated` is False when `score` is the full one."""
+    """A candidate with its score.
+
+    Attributes:
+        id: The id that the query gave it.
+        score: Its score.
+        values: The values that were read, by attribute name.
+        estimated: False when `score` is the true, full one.
+    """
 
     id: Id
     score: float
@@ -68,11 +92,18 @@ class Item:
 
 @dataclass(frozen=True, kw_only=True)
 class Explanation:
-    """Why an id won or was left. `str()` says it in a sentence.
+    """Why a candidate won or was left. `str()` says it in a sentence.
 
-    rank: from 1 for a winner, otherwise None.
-    best_possible: its highest score under the declared bounds; infinite without them.
-    threshold: the score of the last winner.
+    Attributes:
+        item: The candidate, with what was read of it.
+        verdict: `"won"`, `"outscored"` with its full score, `"ruled_out"` by its bounds, `"unlikely"` in the
+            strategy's judgement, or `"unfinished"` when the query stopped early.
+        rank: Its place among the winners, from 1, or None.
+        best_possible: Its highest score under the declared bounds, which is infinite without them.
+        threshold: The score of the last winner.
+        missing: The attributes for which the service has no value.
+        failed: The attributes whose requests failed.
+        unread: The attributes that were not bought.
     """
 
     item: Item
@@ -91,7 +122,7 @@ class Explanation:
             "won": f"won rank {self.rank} with {score}",
             "outscored": f"was left: {score} does not beat {bar}",
             "ruled_out": f"was left: at best it scores {self.best_possible:.6g}, which does not beat {bar}",
-            "unlikely": f"was left, without proof: {score} against {bar} was not worth more probes",
+            "unlikely": f"was left, without proof: {score} against {bar} was not worth reading further",
             "unfinished": f"was undecided when the query stopped, with {score} against {bar}",
         }[self.verdict]
         lists = (("No value for", self.missing), ("Failed:", self.failed), ("Not read:", self.unread))
@@ -105,14 +136,22 @@ class Explainer(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """The answer, best first, and its bill.
+    """The answer to a query, and its bill.
 
-    exact: True only when the answer is proven.
-    cost_fraction: `cost` over the cost of reading every cell.
-    failed: for each attribute with failed probes, the ids affected.
-    calibrated: False when the query lies outside what the strategy was fitted for; `warnings` says how.
-    audited_recall: for an audited query, the recall of the strategy's own answer.
-    recorded: whether the query was added to the client's history file.
+    It keeps every value that was read, for `explain`. To store many results, keep `ids` or `to_dict()`.
+
+    Attributes:
+        items: The winners, best first, with equal scores in the order given.
+        stop_reason: `"complete"` if the strategy finished. Otherwise `"budget"`, `"timeout"`,
+            `"source_error"`, or `"score_error"` if the model failed.
+        exact: True only when the answer is proven.
+        cost_fraction: `cost` as a share of the cost of reading everything.
+        bill: What was bought, by attribute.
+        warnings: A sentence for each thing that went wrong or makes the answer doubtful.
+        failed: For each attribute whose requests failed for good, the ids affected.
+        calibrated: False when the query lies outside what the strategy was fitted for. `warnings` says how.
+        audited_recall: For a query that was audited in full, the recall of the strategy's own answer.
+        recorded: Whether the query was added to a history.
     """
 
     items: list[Item]
@@ -129,10 +168,12 @@ class Result:
 
     @property
     def ids(self) -> list[Id]:
+        """The ids of `items`."""
         return [item.id for item in self.items]
 
     @property
     def cost(self) -> float:
+        """The most that the services charged for this query."""
         return self.bill.cost
 
     def explain(self, id: Id) -> Explanation:
@@ -161,9 +202,15 @@ class Result:
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """A running query: its best k so far, the winners already proven, and what it has spent.
+    """A snapshot of a running query.
 
-    `cost` includes requests in flight. Only the last one has a `result`.
+    Attributes:
+        items: The best k so far.
+        proven: The leading winners that are already certain.
+        cost: What has been spent, with the requests in flight.
+        cost_fraction: `cost` as a share of the cost of reading everything.
+        open_rows: How many candidates may still be read.
+        result: The query's `Result`, in the last snapshot only.
     """
 
     items: list[Item]
@@ -175,11 +222,12 @@ class Progress:
 
     @property
     def ids(self) -> list[Id]:
+        """The ids of `items`."""
         return [item.id for item in self.items]
 
 
 class QueryError(TopKError):
-    """An endpoint stayed down. `result` holds the best answer so far and the bill."""
+    """A source or the model failed for good. `result` holds the best answer so far and the bill."""
 
     def __init__(self, message: str, result: Result) -> None:
         super().__init__(message)
