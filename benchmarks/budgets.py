@@ -30,8 +30,8 @@ def main(folder: str) -> None:
     cases["random"] = [(Layout(w.attributes), w.test[0]) for w in map(random_workload, range(QUERIES))]
     ways = {
         "`Exhaustive`": lambda _: Exhaustive(),
-        "columns in order": lambda _: ColumnsInOrder(),
-        "random rows": lambda seed: Sample(1.0, seed=seed),
+        "attributes in order": lambda _: ColumnsInOrder(),
+        "random candidates": lambda seed: Sample(1.0, seed=seed),
     }
     print("| Workload | Spent by |", *(f"{share} |" for share in SHARES))
     print("|---" * (2 + len(SHARES)) + "|")
