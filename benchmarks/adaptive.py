@@ -12,9 +12,12 @@ import numpy as np
 from async_topk import PR, Adaptive, Cascade, Client, evaluate
 from async_topk._evaluation.report import Report, save_plot
 from async_topk._search.layout import Layout
+from async_topk._search.matrices import past_queries
 from async_topk._search.replay import recall_of, replay
-from async_topk._strategies.adaptive.calibration import bounded_sample, calibrate, cross_validate, try_plan
-from async_topk._strategies.adaptive.plan import Goal, Plan, learn_plan
+from async_topk._strategies.adaptive.calibration import calibrate, try_plan
+from async_topk._strategies.adaptive.fitting import choose_plan
+from async_topk._strategies.adaptive.plan import Goal, Plan
+from async_topk._strategies.adaptive.training_set import ScoredQuery, bounded_sample
 from async_topk._types import Floats, Source
 from benchmarks.adaptive_data import KINDS, generated_workload
 from benchmarks.informed import informed_curves
@@ -60,14 +63,17 @@ def _table_row(name: str, trials: Iterable[Workload]) -> None:
 
 def _curves(plan: Plan, matrices: Sequence[Floats], layout: Layout) -> Floats:
     """Each query's recall and cost at every knob. `evaluate` gives only their means, and more slowly."""
-    return np.stack(try_plan(plan, matrices, layout, K, range(len(plan.margins))), axis=1)
+    return np.stack(list(try_plan(plan, _scored(matrices, layout), K)[:2]), axis=1)
+
+
+def _scored(matrices: Sequence[Floats], layout: Layout) -> list[ScoredQuery]:
+    return [ScoredQuery(matrix, layout.scores(matrix), layout) for matrix in matrices]
 
 
 def _mean_curve(workload: Workload, max_rounds: int | None = None) -> Floats:
-    """The curve on test of a plan learned on train. A curve needs no calibration, which is most of a fit."""
-    layout = Layout(workload.attributes)
-    plan = learn_plan(bounded_sample(workload.train), layout, Goal(K, RECALL, None, max_rounds))
-    return _curves(plan, workload.test, layout).mean(axis=0)
+    strategy = Adaptive.fit(workload.train, workload.attributes, K, RECALL, max_rounds=max_rounds)
+    curve: Floats = _curves(strategy._plan, workload.test, Layout(workload.attributes)).mean(axis=0)
+    return curve
 
 
 def _cost_at_target(curve: Floats) -> float:
@@ -151,10 +157,11 @@ def splits(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
             shuffled = [pooled[number] for number in np.random.default_rng(split).permutation(len(pooled))]
             history, unseen = shuffled[:size], shuffled[size:]
             # The plan for 0.95 serves every target, which makes this five times quicker than five fits.
-            trials = cross_validate(history, layout, goals[2], lambda _: None)
-            plan = learn_plan(history, layout, goals[2])
-            chosen = [calibrate(plan, history, trials, layout, goal) for goal in goals]
-            recalls.append([try_plan(plan, unseen, layout, K, [each.knob]).recalls.mean() for each in chosen])
+            seen = bounded_sample(past_queries(history, layout)[0], K)
+            _, plan, trials, rechosen = choose_plan(seen, layout, goals[2], lambda _: None)
+            chosen = [calibrate(plan, seen, trials, rechosen, goal) for goal in goals]
+            knobs = [each.knob for each in chosen]
+            recalls.append(try_plan(plan, _scored(unseen, layout), K, knobs).recalls.mean(axis=0))
         marks = ["" if each.promised else "*" for each in chosen]
         _row(f"`{name}`", size, *map("{:.3f}{}".format, np.mean(recalls, axis=0), marks))
 

@@ -34,6 +34,9 @@ class BudgetPlanner:
         self._captures = np.vstack([plan.captures, np.ones(len(steps)), self._counts / rows])
         self._depths = np.array([plan.depth(checkpoint) for checkpoint in [*range(plan.end + 1), -1]])
         lean = self._counts[(plan.captures < _LEAN_CAPTURE).sum(axis=1)].astype(np.intp)
+        if plan.rule.accepts:
+            # About as many rows stay in doubt above the threshold as under it.
+            lean = np.minimum(lean, 2 * np.maximum(lean - k, 0))
         self._lean_readers = np.repeat([rows, *lean], np.diff(self._depths[:-1], prepend=0))
 
     def covers(self, money: float, start: int, stop: int, count: int, *, lean: bool = False) -> bool:
@@ -43,20 +46,21 @@ class BudgetPlanner:
             readers[: self._depths[stop]] = count
         return float(self._prices(readers)[self._depths[start] :].sum()) <= money
 
-    def next_step(self, money: float, start: int, count: int) -> tuple[int, int]:
-        """The checkpoint to go to next, and how many of the best `count` rows to take there."""
+    def next_step(self, money: float, start: int, count: int, places: int) -> tuple[int, int]:
+        """The checkpoint to go to next, and how many of the best `count` rows for `places` to take there."""
         stops = self._stops[self._stops > start]
-        stop = int(stops[0]) if count > self._k else self._plan.end
+        stop = int(stops[0]) if count > places else self._plan.end
         stage = slice(self._depths[start], self._depths[stop])
         most = bisect_right(range(1, count + 1), money, key=lambda rows: self._prices(rows)[stage].sum())
-        if most <= self._k or stop == self._plan.end:
+        if most <= places or stop == self._plan.end:
             # With no rows left to choose between, the money goes to the true scores of the best.
             return stop, most
-        wanted = self._best_count(money, start, stops, count)
+        accepted = self._k - places
+        wanted = max(self._best_count(money, start, stops, count + accepted) - accepted, 0)
         # The rest of a request that is sent anyway may cost next to nothing.
         allowance = self._prices(wanted)[stage].sum() * 1.02
         wanted = bisect_right(range(1, most + 1), allowance, key=lambda rows: self._prices(rows)[stage].sum())
-        return stop, max(wanted, self._k)
+        return stop, max(wanted, places)
 
     def _best_count(self, money: float, start: int, stops: Ints, count: int) -> int:
         """Tries every way to spend the money in two stages, and gives the width of the best first one."""

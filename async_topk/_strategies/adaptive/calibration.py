@@ -1,22 +1,23 @@
 """Measures every setting of the knob on queries that the plan has not seen, and picks one."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import cache
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from async_topk._search.layout import Layout
-from async_topk._strategies.adaptive.cut import survivors, z_scores
+from async_topk._search.replay import recall_of
+from async_topk._search.search import NO_ROWS, best_rows
 from async_topk._strategies.adaptive.margins import LOSSES
-from async_topk._strategies.adaptive.plan import Goal, Plan, learn_plan
-from async_topk._types import Bools, Floats
+from async_topk._strategies.adaptive.plan import Cuts, Goal, Plan
+from async_topk._strategies.adaptive.training_set import ScoredQuery
+from async_topk._types import Bools, Floats, Ints
 
+KNOBS = range(len(LOSSES) + 1)
+# No promise rests on more queries than a fit uses.
 _MOST_QUERIES = 2000
-_MOST_ROWS = 5_000_000
-_MOST_CELLS = 50_000_000
 # With too few queries for a promise, losses are taken to be low by this share.
 _RESERVE = 0.4
 # About as many winners as it takes to measure a recall at all.
@@ -31,6 +32,17 @@ class Trials(NamedTuple):
 
     recalls: Floats
     costs: Floats
+    rounds: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence["Trials"]) -> "Trials":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def cost_near(self, recall: float) -> float:
+        """The cost where mean recall crosses the target, averaged over some targets near it."""
+        levels = 1 - np.minimum((1 - recall) * np.array([1.5, 1, 0.75, 0.5]), 1)
+        recalls, places = np.unique(np.maximum.accumulate(self.recalls.mean(axis=0)), return_index=True)
+        return float(np.interp(levels, recalls, self.costs.mean(axis=0)[places]).mean())
 
 
 class Calibration(NamedTuple):
@@ -42,31 +54,26 @@ class Calibration(NamedTuple):
     costs: tuple[float, ...]
 
 
-def bounded_sample(matrices: Sequence[Floats]) -> list[Floats]:
-    """Whole queries in a fixed random order, as many as can be fitted on in bounded time."""
-    rng = np.random.default_rng(0)
-    shuffled = [matrices[number] for number in rng.permutation(len(matrices))[:_MOST_QUERIES]]
-    room = min(_MOST_ROWS, _MOST_CELLS // matrices[0].shape[1])
-    # Stopping by the mean size, not by a running total, does not favour small queries.
-    count = int(room / np.mean([len(matrix) for matrix in shuffled]))
-    return shuffled[:count] or [rng.choice(shuffled[0], min(room, len(shuffled[0])), replace=False)]
-
-
 def calibrate(
-    plan: Plan, matrices: Sequence[Floats], trials: Trials, layout: Layout, goal: Goal
+    plan: Plan, queries: Sequence[ScoredQuery], trials: Trials, rechosen: Trials, goal: Goal
 ) -> Calibration:
-    """Picks the thriftiest knob that passes along with every more careful one. The last reads everything."""
-    winners = len(matrices) * goal.k
-    losses = 1 - trials.recalls.mean(axis=0)
-    passes = _proves(trials.recalls, goal) if len(matrices) > 1 else None
-    promised = passes is not None
-    if passes is None:
-        losses, passes = _estimate(losses, matrices, goal)
+    """Picks the thriftiest knob that passes along with every more careful one. The last reads everything.
+
+    `trials` are of the kind of plan that was chosen, and so may owe something to luck. In `rechosen` each
+    query is served by the kind that the other folds would choose. A knob must pass in both.
+    """
+    winners = len(queries) * goal.k
+    promised = goal.recall < 1 and len(queries) >= queries_needed(goal)
+    losses = 1 - np.minimum(trials.recalls.mean(axis=0), rechosen.recalls.mean(axis=0))
+    if promised:
+        passes = _proves(trials.recalls, goal) & _proves(rechosen.recalls, goal)
+    else:
+        losses, passes = _estimate(losses, [query.values for query in queries], goal)
     failing = np.flatnonzero(~passes[:-1])
     knob = int(failing[-1]) + 1 if len(failing) else 0
     # The trials were of other plans. Where rows tie in blocks, a margin a hair narrower loses a whole block.
     while winners >= _MANY_WINNERS and knob < len(LOSSES):
-        if try_plan(plan, matrices, layout, goal.k, [knob]).recalls.mean() >= goal.recall:
+        if try_plan(plan, queries, goal.k, [knob]).recalls.mean() >= goal.recall:
             break
         knob += 1
     recalls, costs = (1 - losses).tolist(), trials.costs.mean(axis=0).tolist()
@@ -100,10 +107,8 @@ def queries_needed(goal: Goal) -> int:
     return max(needed, 2)
 
 
-def _proves(recalls: Floats, goal: Goal) -> Bools | None:
-    """Which knobs are shown to meet the goal. None if there are too few queries to show it."""
-    if goal.recall == 1 or len(recalls) < queries_needed(goal):
-        return None
+def _proves(recalls: Floats, goal: Goal) -> Bools:
+    """Which knobs are shown to meet the goal."""
     # Conformal risk control: the target must hold even with one more query that finds nothing.
     passes: Bools = recalls.sum(axis=0) / (len(recalls) + 1) >= goal.recall - 1e-12
     return passes if goal.confidence is None else passes & _wins_bet(recalls, goal.recall, goal.confidence)
@@ -121,53 +126,71 @@ def _wins_bet(recalls: Floats, target: float, confidence: float) -> Bools:
     return won
 
 
-def cross_validate(
-    matrices: Sequence[Floats], layout: Layout, goal: Goal, report: Callable[[float], object]
-) -> Trials:
-    if len(matrices) == 1 and len(matrices[0]) > 1:
-        # Two random halves of the one query stand in for two queries.
-        matrices = np.array_split(np.random.default_rng(0).permutation(matrices[0]), 2)
-        goal = replace(goal, k=(goal.k + 1) // 2)
-    # A long history can spare a third of itself.
-    folds = min(5, len(matrices)) if len(matrices) < 100 else 3
-    trials = []
-    for fold in range(folds):
-        seen = [matrix for number, matrix in enumerate(matrices) if number % folds != fold]
-        plan = learn_plan(seen or matrices, layout, goal)
-        trials.append(try_plan(plan, matrices[fold::folds], layout, goal.k, range(len(plan.margins))))
-        report((fold + 1) / (folds + 1))
-    return Trials(*(np.concatenate(part) for part in zip(*trials, strict=True)))
+def try_plan(plan: Plan, queries: Sequence[ScoredQuery], k: int, knobs: Sequence[int] = KNOBS) -> Trials:
+    return try_plans([plan], queries, k, knobs)[0]
 
 
-def try_plan(plan: Plan, matrices: Sequence[Floats], layout: Layout, k: int, knobs: Sequence[int]) -> Trials:
-    """What the search's main cohort finds and pays at each of `knobs`, thriftiest first."""
-    settings = [plan.cuts(knob) for knob in knobs]
-    columns, depths = plan.schedule
-    pays = [layout.group_of[column][0] == column for column in columns]
-    recalls, costs = np.ones((2, len(matrices), len(settings)))
-    for query, matrix in enumerate(matrices):
-        scores = layout.scores(matrix)
-        wins = scores >= np.sort(scores)[-min(k, len(scores))]
-        predictions = {checkpoint: plan.predictor.predict(checkpoint, matrix) for checkpoint in settings[0]}
-        readers = np.full((len(settings), len(columns)), len(matrix))
-        everyone = np.arange(len(matrix))
-        # Knobs that have kept equally many rows at every cut so far have kept the same rows.
-        known: dict[tuple[int, ...], Floats] = {}
-        counts: tuple[int, ...]
-        for knob, cuts in enumerate(settings if len(matrix) > k else []):
-            rows, counts = everyone, ()
-            for checkpoint, (margin, fill) in cuts.items():
-                if (z_score := known.get(counts)) is None:
-                    means, spreads = predictions[checkpoint]
-                    z_score = known[counts] = z_scores(means[rows], spreads[rows], k)
-                rows = rows[survivors(z_score, margin, k, fill)]
-                counts = (*counts, len(rows))
-                readers[knob, depths[checkpoint] :] = len(rows)
-                if len(rows) == k:
-                    break
-            known = {key: value for key, value in known.items() if key == counts[: len(key)]}
-            recalls[query, knob] = min(np.count_nonzero(wins[rows]) / k, 1)
-        costs[query] = (
-            layout.prices.costs(columns, readers) @ pays / (layout.prices.full_cost(len(matrix)) or 1)
-        )
-    return Trials(recalls, costs)
+def try_plans(
+    plans: Sequence[Plan], queries: Sequence[ScoredQuery], k: int, knobs: Sequence[int] = KNOBS
+) -> list[Trials]:
+    """What the search's main cohort finds and pays at each knob. The plans share a schedule and predictor."""
+    by_query = []
+    for query in queries:
+        widening = plans[0].widening(len(query.scores), k)
+        settings = [(plan, plan.cuts(knob, widening)) for plan in plans for knob in knobs]
+        by_query.append(_Replay(plans[0], query, k).measure(settings))
+    measured = np.stack(by_query, axis=1)
+    return [Trials(*part) for part in np.split(measured, len(plans), axis=2)]
+
+
+class _Replay:
+    """One past query. Settings that have kept equally many rows at every cut so far share their work."""
+
+    def __init__(self, plan: Plan, query: ScoredQuery, k: int) -> None:
+        self._query, self._k = query, min(k, len(query.scores))
+        self._predicted = cache(lambda checkpoint: plan.predictor.predict(checkpoint, query.values))
+        self._merits: dict[tuple[object, ...], Floats] = {}
+        layout, columns = query.layout, plan.schedule.columns
+        # The first column of a group pays for all of it.
+        self._columns = [layout.group_of[column][0] for column in columns]
+        self._pays = np.equal(self._columns, columns)
+        needed = {group[0] for group in layout.needed_groups()}
+        self._needed = np.array([column in needed for column in self._columns], np.bool_)
+
+    def measure(self, settings: Sequence[tuple[Plan, Cuts]]) -> Floats:
+        rows, prices = len(self._query.scores), self._query.layout.prices
+        readers = np.full((len(settings), len(self._columns)), rows)
+        recalls, rounds = np.array(
+            [self._run(*each, own) for each, own in zip(settings, readers, strict=True)]
+        ).T
+        costs = prices.costs(self._columns, readers) @ self._pays / (prices.full_cost(rows) or 1)
+        return np.array([recalls, costs, rounds])
+
+    def _run(self, plan: Plan, cuts: Cuts, readers: Ints) -> tuple[float, int]:
+        """The recall and the round trips. It sets how many rows read each scheduled column."""
+        scores, places, depth, rounds = self._query.scores, self._k, 0, 1
+        rows, accepted = np.arange(len(scores)), NO_ROWS
+        path: tuple[object, ...] = (plan.rule,)
+        known = {}
+        for checkpoint, (margin, fill) in cuts.items():
+            if len(rows) <= places:
+                break
+            path += (checkpoint, len(rows), places)
+            if (merits := self._merits.get(path)) is None:
+                means, spreads = self._predicted(checkpoint)
+                merits = plan.rule.merits(means[rows], spreads[rows], places)
+            known[path] = merits
+            kept, sure = plan.rule.cut(merits, margin, places, fill)
+            if len(sure):
+                accepted, places = np.append(accepted, rows[sure]), places - len(sure)
+            rows, depth, rounds = rows[kept], plan.schedule.depths[checkpoint], rounds + (places > 0)
+            readers[depth:] = len(rows)
+        self._merits = known
+        if plan.instalments and known:
+            parts = plan.in_instalments(rows[(-known[path][kept]).argsort()], places)
+            found = np.cumsum([np.count_nonzero(scores[part] >= plan.ceiling) for part in parts[:-1]])
+            pauses = int(np.count_nonzero(found < places))
+            rows, rounds = np.concatenate(parts[: pauses + 1]), rounds + pauses
+        readers[depth:] = len(rows) * self._needed[depth:]
+        winners = np.append(accepted, rows[best_rows(scores[rows], places)])
+        return recall_of(winners, scores, self._k), rounds

@@ -6,8 +6,7 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from async_topk._search.search import FAILED, UNREAD, Batch, Search
-from async_topk._strategies.adaptive.predictor import Predictor
-from async_topk._types import Bools, Floats, Ints
+from async_topk._types import Bools, Ints
 
 ROWS_AT_ONCE = 1 << 15
 
@@ -33,7 +32,7 @@ class Cohort:
         self.holds: Bools = np.zeros(search.rows, np.bool_)
         self.holds[queue] = True
         self.lacking = 0
-        self._state, self._values = search.state, search.values
+        self._state = search.state
         self._queues: dict[int, deque[Ints]] = {}
         for column in columns:
             if column not in touched:
@@ -46,7 +45,6 @@ class Cohort:
         # Rows may first run ahead when this few cells are lacking.
         self.next_look = min(self.lacking // 2, ROWS_AT_ONCE)
         self.just_asked = False
-        self._predictions: list[tuple[Floats, Floats]] = []
 
     def take(self, room: Ints) -> Batch | None:
         for column, parts in self._queues.items():
@@ -76,22 +74,3 @@ class Cohort:
         for column in self.columns:
             answered &= self._state[:, column][rows] >= FAILED
         return answered
-
-    def predict_early(self, predictor: Predictor) -> None:
-        """Does a large cohort's predictions a part at a time as replies come, so that no call takes long."""
-        start = len(self._predictions) * ROWS_AT_ONCE
-        if len(self.queue) - self.lacking / len(self.columns) < start + 2 * ROWS_AT_ONCE:
-            return
-        rows = self.rows[start : start + ROWS_AT_ONCE]
-        if len(rows) and self.answered(rows[::512]).all() and self.answered(rows).all():
-            self._predictions.append(predictor.predict(self.stop, self._values.take(rows, axis=0)))
-
-    def predictions(self, predictor: Predictor) -> tuple[Floats, Floats]:
-        """The mean and spread of each of `rows`, which mean nothing for a row that is not answered."""
-        if len(self.rows) <= ROWS_AT_ONCE:
-            return predictor.predict(self.stop, self._values.take(self.rows, axis=0))
-        parts = self._predictions + [
-            predictor.predict(self.stop, self._values.take(self.rows[start : start + ROWS_AT_ONCE], axis=0))
-            for start in range(len(self._predictions) * ROWS_AT_ONCE, len(self.rows), ROWS_AT_ONCE)
-        ]
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

@@ -1,14 +1,47 @@
-"""The one rule that drops rows. The search and the calibration both call it."""
+"""The one rule that drops and accepts rows. The search and the calibration both call it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from async_topk._search.search import NO_ROWS
 from async_topk._types import Floats, Ints
 
 _STEEPNESS = 1.5
 # The share of its margin by which a cut always lies under the k-th best row.
 _LEEWAY = 0.25
+# A row is accepted from this share of the margin above the threshold. Scores fall less often than they rise.
+UPPER_MARGIN = 0.8
+
+
+class Rule(NamedTuple):
+    """How a plan cuts.
+
+    accepts: sure winners leave the cohort unfinished.
+    fixed_depth: a plain cascade, which judges a row by its rank alone.
+    """
+
+    accepts: bool = False
+    fixed_depth: bool = False
+
+    def merits(self, means: Floats, spreads: Floats, k: int) -> Floats:
+        """What margins are measured in: z-scores, or for a cascade the log of k over each row's rank."""
+        if not self.fixed_depth:
+            return z_scores(means, spreads, k)
+        merits = np.empty(len(means))
+        merits[np.argsort(-means, kind="stable")] = np.log((k + 0.5) / np.arange(1, len(means) + 1))
+        return merits
+
+    def cut(self, merits: Floats, margin: float, k: int, fill: int) -> tuple[Ints, Ints]:
+        """The positions, in order, of the rows that go on, and of those that are accepted."""
+        kept = survivors(merits, margin, k, fill)
+        if not self.accepts:
+            return kept, NO_ROWS
+        sure = merits[kept] > UPPER_MARGIN * margin
+        if len(kept) == k or np.count_nonzero(sure) >= k:
+            return NO_ROWS, kept[highest(merits[kept], k)]
+        return kept[~sure], kept[sure]
 
 
 def threshold(scores: Floats, k: int) -> float:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from async_topk._types import Floats, Ints
+from async_topk._strategies.adaptive.cut import UPPER_MARGIN
+from async_topk._types import Bools, Floats, Ints
 
 # Z-scores are tabled densely near the threshold and ever more thinly away from it.
 _PITCH = 0.07
@@ -97,36 +98,11 @@ LOSSES: Floats = np.concatenate(
 
 # The Lagrange multipliers: what reading one row in full may be worth, in winners.
 _MULTIPLIERS: Floats = np.geomspace(30, 1e-5, 48)
-# A round trip is dropped when that adds less than this share to the cost.
-_ROUND_PRICE = 0.005
 # At this many winners in history, their own outcomes count as much as the transition matrix.
 _HALF_TRUSTED_WINNERS = 250
 _SAMPLED_LOSERS = 4000
-
-
-def learn_margins(
-    checkpoints: Sequence[Snapshot],
-    gaps: Floats,
-    winners: int,
-    *,
-    recall: float,
-    max_rounds: int | None,
-    favoured: Collection[int],
-) -> Floats:
-    """One row per setting of the knob and one column per checkpoint, infinite where no cut is made.
-
-    `gaps` is each row's true score less its query's true threshold. `favoured` checkpoints are given up only
-    for `max_rounds`.
-    """
-    table = np.full((len(LOSSES), len(checkpoints)), np.inf)
-    most_cuts = len(checkpoints) if max_rounds is None else min(len(checkpoints), max_rounds - 1)
-    if most_cuts:
-        induction = _Induction(checkpoints, gaps, winners)
-        points = _best_points(induction, max(1 - recall, 1e-3), most_cuts, favoured)
-        margins, strictness, _ = induction.curve(points)
-        for checkpoint, own in zip(points, margins, strict=True):
-            table[:, checkpoint] = np.interp(-np.log(LOSSES), strictness, own)
-    return table
+# Rows are rounded to these depths under the threshold, so that a margin is looked up once for each.
+_DEFICITS: Floats = np.sinh(np.linspace(-0.005, 5.5, 1100))
 
 
 class _Curve(NamedTuple):
@@ -137,13 +113,16 @@ class _Curve(NamedTuple):
     costs: Floats
 
 
-class _Induction:
+class Induction:
     """Judges choices of cut points, which are checkpoints in order, on the training rows."""
 
-    def __init__(self, checkpoints: Sequence[Snapshot], gaps: Floats, winners: int) -> None:
+    def __init__(self, checkpoints: Sequence[Snapshot], gaps: Floats, wins: Bools, *, accepts: bool) -> None:
+        """`gaps` is each row's true score less its query's true threshold."""
         self.end = len(checkpoints)
+        winners = int(np.count_nonzero(wins))
         tiny = 1e-3 * float(checkpoints[-1].spreads.min())
-        snapshots = [*checkpoints, Snapshot(gaps / tiny, np.full(len(gaps), tiny), 1.0)]
+        outcomes = np.where(gaps == 0, wins - 0.5, gaps / tiny)
+        snapshots = [*checkpoints, Snapshot(outcomes, np.full(len(gaps), tiny), 1.0)]
         bands = [band_rows(point.z_scores) for point in checkpoints]
         self._transitions = cache(
             lambda start, stop: transition_matrix(snapshots[start : stop + 1], bands[start], winners)
@@ -155,16 +134,28 @@ class _Induction:
         stride = max(1, len(gaps) // _SAMPLED_LOSERS)
         sample = near | (np.arange(len(gaps)) % stride == 0)
         self._counts = np.where(near, 1.0, stride)[sample]
-        self._deficits = [-point.z_scores[sample] for point in checkpoints]
-        # What dropping each row at each checkpoint loses, as a share of all winners.
+        # For each checkpoint and row: the least margin that keeps the row in the cohort, and the share of all
+        # winners that is lost if it leaves.
+        self._deficits, self._miss_losses = [], []
         trust = self.trust = winners / (winners + _HALF_TRUSTED_WINNERS)
-        self._miss_losses = []
-        for start, deficits in enumerate(self._deficits):
-            chances = np.interp(-deficits, GRID, self._transitions(start, self.end)[:, BELOW:].sum(axis=1))
-            chances = (chances + 1e-12) * self._counts
-            self._miss_losses.append(
-                (1 - trust) * chances / chances.sum() + trust * (gaps[sample] > 0) / winners
-            )
+        for start, point in enumerate(checkpoints):
+            z_scores = point.z_scores[sample]
+            chances = np.interp(z_scores, GRID, self._transitions(start, self.end)[:, BELOW:].sum(axis=1))
+            accepted = accepts & (z_scores > 0)
+            errors = (np.where(accepted, 1 - chances, chances) + 1e-12) * self._counts
+            modelled, seen = errors / ((chances + 1e-12) @ self._counts), (wins[sample] != accepted) / winners
+            deficits = np.where(accepted, z_scores / UPPER_MARGIN, -z_scores)
+            self._deficits.append(np.searchsorted(_DEFICITS[:-1], deficits))
+            self._miss_losses.append((1 - trust) * modelled + trust * seen)
+
+    def margins(self, points: tuple[int, ...]) -> Floats:
+        """The table that `Plan.margins` holds."""
+        table = np.full((len(LOSSES) + 1, self.end), np.inf)
+        if points:
+            margins, strictness, _ = self.curve(points)
+            for checkpoint, own in zip(points, margins, strict=True):
+                table[:-1, checkpoint] = np.interp(-np.log(LOSSES), strictness, own)
+        return table
 
     def _curve(self, points: tuple[int, ...], skipped: int | None = None) -> _Curve:
         """`skipped` leaves one cut out without fitting the margins of the others to that."""
@@ -177,7 +168,7 @@ class _Induction:
         passing = np.zeros(len(self._counts), np.intp)
         for (start, stop), own in zip(pairwise([*points, self.end]), margins, strict=True):
             losses += np.bincount(passing, self._miss_losses[start], bins)
-            passing = np.maximum(passing, np.searchsorted(own, self._deficits[start], "right"))
+            passing = np.maximum(passing, np.searchsorted(own, _DEFICITS, "right")[self._deficits[start]])
             losses -= np.bincount(passing, self._miss_losses[start], bins)
             costs += np.bincount(passing, self._counts, bins) * (self._spent[stop] - self._spent[start])
         losses = np.minimum.accumulate(np.maximum(np.cumsum(losses)[:-1], 0))
@@ -201,10 +192,16 @@ class _Induction:
         return value, [np.maximum.accumulate(np.maximum(margins, 0)), *later_margins]
 
 
-def _best_points(
-    induction: _Induction, loss: float, most_cuts: int, favoured: Collection[int]
+def best_points(
+    induction: Induction, loss: float, most_cuts: int, round_price: float, favoured: Collection[int]
 ) -> tuple[int, ...]:
-    """Starts with every cut and gives up the least useful, one at a time."""
+    """Starts with every cut and gives up the least useful, one at a time.
+
+    A cut goes if that adds less than the share `round_price` to the cost. `favoured` checkpoints are given
+    up only for `most_cuts`.
+    """
+    if not most_cuts:
+        return ()
 
     def cost(points: tuple[int, ...], skipped: int | None = None) -> float:
         curve = induction.curve(points)
@@ -234,13 +231,14 @@ def _best_points(
             extra_cost = max(extra_cost, (1 - induction.trust) * (cost(points, gone) / cost(points) - 1))
         if extra_cost != extra_costs[gone]:
             extra_costs[gone] = extra_cost
-        elif forced or extra_cost <= _ROUND_PRICE:
+        elif forced or extra_cost <= round_price:
             points = without(gone)
         else:
             break
     if len(points) == most_cuts:
+        # Each cut may move to anywhere between its neighbours.
         for place in [*range(most_cuts)] * 2:
-            others = {*points} - {points[place]}
-            swaps = [tuple(sorted({*others, cut})) for cut in range(induction.end) if cut not in others]
-            points = min(swaps, key=cost)
+            before, after = points[:place], points[place + 1 :]
+            span = range(max(before, default=-1) + 1, min(after, default=induction.end))
+            points = min(((*before, cut, *after) for cut in span), key=cost)
     return points

@@ -2,27 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import contested
 from async_topk._search.signature import Signature
-from async_topk._strategies.adaptive.margins import LOSSES, Snapshot, learn_margins
-from async_topk._strategies.adaptive.predictor import Predictor, learn_predictor
-from async_topk._strategies.adaptive.schedule import Schedule, learn_schedule
-from async_topk._strategies.adaptive.training_set import TrainingSet
-from async_topk._types import Floats
+from async_topk._strategies.adaptive.cut import Rule
+from async_topk._strategies.adaptive.predictor import NormalScale, Predictor
+from async_topk._strategies.adaptive.schedule import Schedule
+from async_topk._types import Floats, Ints
 
 # For each checkpoint that cuts, in order: its margin, and the multiple that survivors are rounded up to.
 Cuts = dict[int, tuple[float, int]]
 
-_CAPTURE_STEPS = 48
+# The first instalment holds this many rows for each open place, and each later one doubles what is read.
+_FIRST_INSTALMENT = 1.2
 # A request is filled when all the ids it can hold cost at most this share of the request itself.
 _NEARLY_FREE = 0.25
+_RANKED = Rule()
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Goal:
     recall: float
     confidence: float | None
     max_rounds: int | None
+    ranked: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,9 @@ class Plan:
     fills: per scheduled column, what `worthwhile_fills` gave at fitting.
     captures: per checkpoint, the share of winners among the best rows, at counts from k to all in equal
         ratios. Tight budgets are planned with it.
+    ceiling, instalments: where scores pile up at a highest one, as grades do, the last stage is read best
+        first, with up to this many pauses. It ends once k rows have that score.
+    typical_rarity: the mean `rarity` of history's winners, which the margins are for. 0 in version 1.
     """
 
     schedule: Schedule
@@ -49,6 +53,10 @@ class Plan:
     margins: Floats
     fills: tuple[int, ...]
     captures: Floats
+    rule: Rule = _RANKED
+    ceiling: float = math.inf
+    instalments: int = 0
+    typical_rarity: float = 0.0
 
     @cached_property
     def end(self) -> int:
@@ -58,6 +66,10 @@ class Plan:
         """How many scheduled columns are read by a checkpoint. The start is checkpoint -1."""
         return (*self.schedule.depths, len(self.schedule.columns), 0)[checkpoint]
 
+    def widening(self, rows: int, k: int) -> float:
+        """Rarer winners come from further out in the tails, so a longer list needs wider margins."""
+        return math.sqrt(max(rarity(rows, k) / self.typical_rarity, 0.5))
+
     def cuts(self, knob: int, widening: float = 1.0) -> Cuts:
         margins = (self.margins[knob] * widening).tolist()
         points = [checkpoint for checkpoint, margin in enumerate(margins) if margin < math.inf]
@@ -66,6 +78,18 @@ class Plan:
             for start, stop in zip(points, [*points[1:], self.end], strict=False)
         }
 
+    def most_rounds(self, knob: int) -> int:
+        cuts = len(self.cuts(knob))
+        return 1 + cuts + (self.instalments if cuts else 0)
+
+    def in_instalments(self, queue: Ints, k: int) -> list[Ints]:
+        ends = (math.ceil(_FIRST_INSTALMENT * k) << pause for pause in range(self.instalments))
+        return np.split(queue, [end for end in ends if end < len(queue)])
+
+
+def rarity(rows: int, k: int) -> float:
+    return math.log1p(rows / k)
+
 
 def worthwhile_fills(layout: Layout, columns: Sequence[int]) -> tuple[int, ...]:
     """The batch size of each column that is priced by the request, and 1 for the others."""
@@ -73,53 +97,19 @@ def worthwhile_fills(layout: Layout, columns: Sequence[int]) -> tuple[int, ...]:
     return tuple(sizes[column] if sizes[column] <= _NEARLY_FREE * worth(column) else 1 for column in columns)
 
 
-def learn_plan(matrices: Sequence[Floats], layout: Layout, goal: Goal) -> Plan:
-    """Only queries with losers teach anything. With none, the plan reads everything."""
-    queries = TrainingSet(contested(matrices, goal.k), layout.scorer.linear_part, goal.k)
-    schedule, shares = learn_schedule(queries, layout)
-    if queries.sizes.max() <= goal.k:
-        schedule = schedule._replace(depths=())
-    predictor = learn_predictor(queries, schedule)
-    fills = worthwhile_fills(layout, schedule.columns)
-    margins = np.full((len(LOSSES) + 1, len(schedule.depths)), np.inf)
-    if not schedule.depths:
-        return Plan(schedule, predictor, margins, fills, np.ones((0, _CAPTURE_STEPS)))
-
-    checkpoints = []
-    for checkpoint, spent in enumerate(shares):
-        means, spreads = predictor.predict(checkpoint, queries.values)
-        checkpoints.append(Snapshot(queries.z_scores(means, spreads), spreads, spent))
-    margins[:-1] = learn_margins(
-        checkpoints,
-        queries.gaps(),
-        goal.k * len(queries.sizes),
-        recall=goal.recall,
-        max_rounds=goal.max_rounds,
-        # A request can be filled only in a stage that holds nothing priced by the id.
-        favoured=[place for place, depth in enumerate(schedule.depths) if fills[depth - 1] != fills[depth]],
-    )
-    return Plan(schedule, predictor, margins, fills, _captures(queries, checkpoints))
-
-
-def _captures(queries: TrainingSet, checkpoints: Sequence[Snapshot]) -> Floats:
-    wins = queries.ranks(queries.scores) < queries.k
-    spans = np.log(np.repeat(queries.sizes, queries.sizes)[wins] / queries.k)
-    steps = np.linspace(0, 1, _CAPTURE_STEPS)
-    captures = []
-    for checkpoint in checkpoints:
-        places = np.sort(np.log((queries.ranks(checkpoint.z_scores)[wins] + 1) / queries.k) / spans)
-        # One imagined winner, anywhere in the list, keeps every further row worth something.
-        captures.append((np.searchsorted(places, steps + 1e-9) + (1 + steps) / 2) / (len(places) + 1))
-    return np.array(captures)
-
-
 def plan_to_json(plan: Plan) -> dict[str, Any]:
     predictor = plan.predictor
-    return {
+    later = {
+        "scales": [[scale.values.tolist(), scale.scores.tolist()] for scale in predictor.scales],
+        "typical_rarity": plan.typical_rarity,
+        "rule": any(plan.rule) and plan.rule._asdict(),
+        "instalments": plan.ceiling < math.inf and {"most": plan.instalments, "ceiling": plan.ceiling},
+    }
+    return {key: part for key, part in later.items() if part} | {
         "schedule": list(plan.schedule.columns),
         "depths": list(plan.schedule.depths),
         "fills": list(plan.fills),
-        "margins": [[None if math.isinf(cell) else cell for cell in row] for row in plan.margins.tolist()],
+        "margins": margins_to_json(plan.margins),
         "captures": plan.captures.tolist(),
         "feature_columns": predictor.columns.tolist(),
         "knots": predictor.knots.tolist(),
@@ -141,14 +131,34 @@ def plan_from_json(saved: dict[str, Any], signature: Signature) -> Plan:
     fills = _integers(saved, "fills", 1, math.inf)
     require(len(fills) == len(columns), "fills")
 
-    margins = numbers([[0 if cell is None else cell for cell in row] for row in saved["margins"]], "margins")
-    require(margins.ndim == 2 and margins.shape[1] == len(depths) and (margins >= 0).all(), "margins")
-    margins[np.array([[cell is None for cell in row] for row in saved["margins"]], bool)] = np.inf
+    margins = margins_from_json(saved["margins"], len(depths))
     captures = numbers(saved["captures"], "captures") if depths else np.ones((0, 2))
     require(captures.ndim == 2 and len(captures) == len(depths) and captures.shape[1] > 1, "captures")
     require((captures > 0).all() and (captures[:, -1] == 1).all(), "captures")
     schedule = Schedule(columns, depths)
-    return Plan(schedule, _predictor(saved, schedule, width), margins, fills, captures)
+    rule = Rule(**saved.get("rule", {}))
+    require(all(type(flag) is bool for flag in rule), "rule")
+    typical = float(numbers(saved.get("typical_rarity", 0), "typical_rarity", ()))
+    require(typical >= 0, "typical_rarity")
+    plan = Plan(
+        schedule, _predictor(saved, schedule, width), margins, fills, captures, rule, typical_rarity=typical
+    )
+    if "instalments" not in saved:
+        return plan
+    most, ceiling = saved["instalments"]["most"], numbers(saved["instalments"]["ceiling"], "instalments", ())
+    require(type(most) is int and 0 <= most < 32, "instalments")
+    return replace(plan, ceiling=float(ceiling), instalments=most)
+
+
+def margins_to_json(margins: Floats) -> list[list[float | None]]:
+    return [[None if math.isinf(cell) else cell for cell in row] for row in margins.tolist()]
+
+
+def margins_from_json(saved: Any, checkpoints: int) -> Floats:
+    margins = numbers([[0 if cell is None else cell for cell in row] for row in saved], "margins")
+    require(margins.ndim == 2 and margins.shape[1] == checkpoints and (margins >= 0).all(), "margins")
+    margins[np.array([[cell is None for cell in row] for row in saved], bool)] = np.inf
+    return margins
 
 
 def _predictor(saved: dict[str, Any], schedule: Schedule, width: int) -> Predictor:
@@ -161,6 +171,9 @@ def _predictor(saved: dict[str, Any], schedule: Schedule, width: int) -> Predict
         require(set(features[: each.shape[1]]) <= set(schedule.columns[:depth]), "feature_columns")
     floors = numbers(saved["floors"], "floors", (count,))
     require((floors > 0).all(), "floors")
+    scales = tuple(NormalScale(*numbers(each, "scales")) for each in saved.get("scales", ()))
+    require(len(scales) in (0, width + 1), "scales")
+    require(all(each.values.ndim == 1 and (np.diff(each) > 0).all() for each in scales), "scales")
     return Predictor(
         np.array(features, np.intp),
         numbers(saved["knots"], "knots", (len(features),)),
@@ -168,6 +181,7 @@ def _predictor(saved: dict[str, Any], schedule: Schedule, width: int) -> Predict
         numbers(saved["intercepts"], "intercepts", (count, 2) if count else (0,)).reshape(count, 2),
         floors,
         numbers(saved["typical_values"], "typical_values", (width,)),
+        scales,
     )
 
 

@@ -1,8 +1,10 @@
 """Predicts a row's score, and how far off that may be, from the values read by each checkpoint."""
 
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from async_topk._strategies.adaptive.schedule import Schedule
 from async_topk._strategies.adaptive.training_set import TrainingSet
@@ -11,9 +13,35 @@ from async_topk._types import Bools, Floats, Ints
 STRAIGHT = float(np.finfo(np.float64).min)
 
 _BEND_QUANTILES = (0.3, 0.7, 0.93)
-_MOST_BENT_COLUMNS = 12
+_MOST_BENT_COLUMNS = 32
 _STRAIGHT_RIDGE, _BENT_RIDGE, _SPREAD_RIDGE = 1e-3, 1e-2, 3e-2
 _LEAST_SPREAD = 0.3
+_LEVELS: Floats = ndtr(np.linspace(-4, 4, 129))
+
+
+class NormalScale(NamedTuple):
+    """Maps values to normal scores through the quantiles of history, and back.
+
+    No increasing map of the values changes their normal scores, so logits and probabilities look alike.
+    """
+
+    values: Floats
+    scores: Floats
+
+    @classmethod
+    def of(cls, sample: Floats) -> Self:
+        ordered = np.sort(sample)
+        values = np.unique(ordered[(_LEVELS * len(ordered)).astype(np.intp)])
+        # The slope between values that are closer than this would overflow.
+        values = values[np.diff(values, prepend=-np.inf) > 1e-300]
+        mid_ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / 2
+        return cls(values, ndtri(mid_ranks / len(ordered)))
+
+    def forward(self, values: Floats) -> Floats:
+        return np.interp(values, self.values, self.scores)
+
+    def back(self, scores: Floats) -> Floats:
+        return np.interp(scores, self.scores, self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +50,8 @@ class Predictor:
 
     Snapshot c uses the first `slopes[c].shape[1]` features. Its `slopes` and `intercepts` have a row for
     the score and one for the spread, which is at least `floors[c]`.
+
+    scales: if any, one for each column and then the score's. Values and predictions are then normal scores.
     """
 
     columns: Ints
@@ -30,14 +60,31 @@ class Predictor:
     intercepts: Floats
     floors: Floats
     typical_values: Floats
+    scales: tuple[NormalScale, ...] = ()
 
     def predict(self, checkpoint: int, values: Floats) -> tuple[Floats, Floats]:
         slopes = self.slopes[checkpoint]
         used = slopes.shape[1]
         features = values.T[self.columns[:used]]
+        if self.scales:
+            for place, (column, knot) in enumerate(
+                zip(self.columns[:used].tolist(), self.knots, strict=False)
+            ):
+                # A column's features lie side by side, the straight one first.
+                bent = knot != STRAIGHT
+                features[place] = (
+                    features[place - 1] if bent else self.scales[column].forward(features[place])
+                )
         np.maximum(features, self.knots[:used, None], out=features)
         both = slopes @ features + self.intercepts[checkpoint, :, None]
         return both[0], np.maximum(both[1], self.floors[checkpoint])
+
+
+def in_normal_scores(queries: TrainingSet) -> tuple[TrainingSet, tuple[NormalScale, ...]]:
+    columns = [*queries.values.T, queries.scores]
+    scales = tuple(map(NormalScale.of, columns))
+    *values, scores = (scale.forward(column) for scale, column in zip(scales, columns, strict=True))
+    return queries.recast(np.column_stack(values), scores), scales
 
 
 def learn_predictor(queries: TrainingSet, schedule: Schedule) -> Predictor:

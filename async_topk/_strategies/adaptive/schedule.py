@@ -1,15 +1,17 @@
 """The order in which attributes are read, and the points in it where a cut may be made."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from async_topk._search.layout import Layout
 from async_topk._strategies.adaptive.training_set import TrainingSet
-from async_topk._types import Floats
+from async_topk._types import Bools, Floats
 
-_MOST_CHECKPOINTS = 16
+_MOST_CHECKPOINTS = 24
 # An attribute of zero weight is read only as a hint, if it explains this share of what is unknown.
 _WORTH_A_HINT = 0.02
 # What tells the best rows apart matters more than what tells the rest apart.
@@ -17,6 +19,10 @@ _LOSER_EMPHASIS = 0.1
 # A short history has too few of those, so it emphasises more rows, up to a fifth of each query.
 _FEWEST_EMPHASISED = 200
 _JITTER = 1e-6
+# A hint must save this share of the cost, for the requests and the round trip that it takes.
+_LEAST_SAVING = 0.005
+
+Groups = Sequence[tuple[int, ...]]
 
 
 class Schedule(NamedTuple):
@@ -26,36 +32,74 @@ class Schedule(NamedTuple):
     depths: tuple[int, ...]
 
 
-def learn_schedule(queries: TrainingSet, layout: Layout) -> tuple[Schedule, list[float]]:
-    """Takes next the request that explains most of the score's unknown variance for its price.
+class Ordering:
+    """Orders requests by a linear model of the training rows. A hint is one that the score does not need."""
 
-    Also gives the share of a row's whole price that is paid by each checkpoint.
-    """
-    covariance, weights, noise = _covariance(queries)
-    prices = layout.prices.amortized()
-    left = list(layout.groups)
-    taken: list[tuple[int, ...]] = []
-    spreads = []
-    while any(layout.needed[column] for group in left for column in group):
-        links = covariance @ weights
-        unknown = max(float(weights @ links), 0.0)
-        merits = []
-        for group in left:
-            gain = _explained(covariance, links, group)
-            is_hint = not any(layout.needed[column] for column in group)
-            if is_hint and gain <= unknown * max(_WORTH_A_HINT, 12 * noise * len(group)):
-                merits.append(-np.inf)
-            else:
-                merits.append(gain / prices[group[0]] if prices[group[0]] else np.inf)
-        taken.append(left.pop(int(np.argmax(merits))))
-        spreads.append(unknown**0.5)
-        for column in taken[-1]:
-            covariance -= np.outer(covariance[column], covariance[column] / covariance[column, column])
+    def __init__(self, queries: TrainingSet, layout: Layout, needed: Bools) -> None:
+        self._covariance, self._effects, self._noise = _covariance(queries)
+        self._prices = layout.prices.amortized()
+        self._groups = layout.groups
+        self._hints = {group for group in layout.groups if not needed[list(group)].any()}
+        self._winning_share = min(float(np.mean(queries.k / queries.sizes)), 0.99)
 
-    depths = np.cumsum([len(group) for group in taken])
-    spent = np.cumsum([prices[group[0]] for group in taken])
-    kept = _best_checkpoints(spent, np.array(spreads))
-    schedule = Schedule(tuple(column for group in taken for column in group), tuple(depths[kept].tolist()))
+    def greedy(self) -> Groups:
+        """Takes next the request that explains most of the score's unknown variance for its price."""
+        covariance, prices = self._covariance.copy(), self._prices
+        left, taken = list(self._groups), []
+        while not self._hints.issuperset(left):
+            links = covariance @ self._effects
+            unknown = max(float(self._effects @ links), 0.0)
+            merits = []
+            for group in left:
+                gain = _explained(covariance, links, group)
+                least = max(_WORTH_A_HINT, 12 * self._noise * len(group))
+                if group in self._hints and gain <= unknown * least:
+                    merits.append(-np.inf)
+                else:
+                    merits.append(gain / prices[group[0]] if prices[group[0]] else np.inf)
+            taken.append(left.pop(int(np.argmax(merits))))
+            for column in taken[-1]:
+                covariance -= np.outer(covariance[column], covariance[column] / covariance[column, column])
+        return taken
+
+    def pruned(self, groups: Groups, recall: float) -> Groups:
+        """Gives up, one at a time, the hints that cost more than the rows they rule out would."""
+        while fewer := [[g for g in groups if g != hint] for hint in groups if hint in self._hints]:
+            best = min(fewer, key=lambda each: self._cost(each, recall))
+            if self._cost(best, recall) > self._cost(groups, recall) * (1 + _LEAST_SAVING):
+                break
+            groups = best
+        return groups
+
+    def spreads(self, groups: Groups) -> Floats:
+        """The standard deviation of the score that is unknown before each request."""
+        columns = [column for group in groups for column in group]
+        links = self._covariance @ self._effects
+        factor = np.linalg.cholesky(self._covariance[np.ix_(columns, columns)])
+        explained = np.append(0, np.cumsum(np.linalg.solve(factor, links[columns]) ** 2))
+        starts = np.cumsum([0, *map(len, groups)])[:-1]
+        spreads: Floats = np.sqrt(np.maximum(self._effects @ links - explained[starts], 0))
+        return spreads
+
+    def _cost(self, groups: Groups, recall: float) -> float:
+        """The mean price of a row, were scores normal and each cut just wide enough for `recall`."""
+        spreads = self.spreads(groups)
+        unknown = (spreads / (spreads[0] or 1)) ** 2
+        # The mean and variance of a winner's score, and then of its standardised prediction.
+        border = -ndtri(self._winning_share)
+        mean = math.exp(-(border**2) / 2) / math.sqrt(math.tau) / self._winning_share
+        variance = 1 + border * mean - mean**2
+        means, variances = np.sqrt(1 - unknown) * mean, (1 - unknown) * variance + unknown
+        shares = ndtr(ndtri(np.clip(recall, 0.8, 0.999)) * np.sqrt(variances) - means)
+        return float(np.append(1, shares[1:]) @ self._prices[[group[0] for group in groups]])
+
+
+def with_checkpoints(groups: Groups, spreads_before: Floats, layout: Layout) -> tuple[Schedule, list[float]]:
+    """The schedule, and the share of a row's whole price that is paid by each of its checkpoints."""
+    depths = np.cumsum([len(group) for group in groups])
+    spent = np.cumsum(layout.prices.amortized()[[group[0] for group in groups]])
+    kept = _best_checkpoints(spent, spreads_before)
+    schedule = Schedule(tuple(column for group in groups for column in group), tuple(depths[kept].tolist()))
     return schedule, [spent[step] / spent[-1] for step in kept]
 
 

@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from async_topk._search.layout import Layout
-from async_topk._search.search import FAILED, Batch, Search
+from async_topk._search.search import FAILED, NO_ROWS, Batch, Search, best_rows
 from async_topk._strategies.adaptive.budget import BudgetPlanner
 from async_topk._strategies.adaptive.cohort import ROWS_AT_ONCE, Cohort
-from async_topk._strategies.adaptive.cut import highest, survivors, z_scores
+from async_topk._strategies.adaptive.cut import highest
 from async_topk._strategies.adaptive.plan import Cuts, Plan, worthwhile_fills
 from async_topk._types import Bools, Floats, Ints
 
@@ -39,6 +39,13 @@ class AdaptiveSearch(Search):
             )
         self._cut_short = False
         self._touched: set[int] = set()
+        self._accepted = NO_ROWS
+        # The instalments of the last stage that have not begun, and the places that they could still win.
+        self._instalments: list[Ints] = []
+        self._below_ceiling = k
+        # The place of a cohort whose answered rows are due to run ahead.
+        self._due_ahead: int | None = None
+        self._failed: list[tuple[int, Ints]] = []
         everyone = np.arange(rows)
         # The main cohort, then the one that runs ahead of it, and so on.
         self._cohorts = [self._main_cohort(_START, everyone, everyone)]
@@ -48,18 +55,83 @@ class AdaptiveSearch(Search):
         # With a budget, a cut must wait for `next_batch`, the only time when `budget_left` is current.
         if self._planner is None:
             self._advance_main()
-        main = self._cohorts[0]
-        return main.stop == self._plan.end and not main.lacking and not self._cut_short
+        return self._finished
+
+    @property
+    def work_due(self) -> bool:
+        return self._main_due or self._due_ahead is not None
+
+    def work(self) -> None:
+        self._advance_main()
+        if (place := self._due_ahead) is not None:
+            self._due_ahead = None
+            self._run_ahead(place)
 
     def open_rows(self) -> int:
-        return 0 if self.done else len(self._cohorts[0].queue)
+        return 0 if self._finished else len(self._cohorts[0].queue) + sum(map(len, self._instalments))
 
     def still_wanted(self, column: int, rows: Ints) -> Bools:
         wanted: Bools = np.any([cohort.holds[rows] for cohort in self._cohorts], axis=0)
         return wanted
 
+    def fail(self, column: int, rows: Ints) -> None:
+        self._failed.append((column, rows))
+        super().fail(column, rows)
+
+    def winners(self) -> Ints:
+        if not self.done or not len(self._accepted):
+            return super().winners()
+        finished = self.finished_rows()
+        unfinished = np.setdiff1d(self._accepted, finished, assume_unique=True)
+        best = finished[best_rows(self.scores_of(finished), self.k)]
+        winners = np.sort(np.append(unfinished, best[: self.k - len(unfinished)]))
+        return winners[best_rows(self.estimates()[winners], self.k)]
+
     def estimates(self) -> Floats:
-        return estimate_scores(self, self._plan, super().estimates())
+        """Improves on the plain estimates for every unfinished row that reached a checkpoint.
+
+        A query may lie above or below history as a whole. Rows that were read further show by how much.
+        """
+        plan, plain = self._plan, super().estimates()
+        entered = self.state >= FAILED
+        # A failed cell keeps its stand-in, so the row's later values still count.
+        for column, rows in self._failed:
+            entered[rows[:, None], self.layout.group_of[column]] = True
+        reached, rows = [], np.arange(self.rows)
+        for checkpoint in range(plan.end):
+            for column in plan.schedule.columns[plan.depth(checkpoint - 1) : plan.depth(checkpoint)]:
+                rows = rows[entered[:, column][rows]]
+            reached.append(rows)
+
+        scale = plan.predictor.scales[-1] if plan.predictor.scales else None
+        guesses = scale.forward(plain) if scale else plain
+        settled = np.zeros(self.rows, np.bool_)
+        settled[self.finished_rows()] = True
+        for checkpoint, rows in reversed(list(enumerate(reached))):
+            deeper = settled[rows]
+            if deeper.all():
+                continue
+            means, _ = self._predict(checkpoint, rows)
+            # A median, so that one wild row does not lift all the others.
+            offset = np.median(guesses[rows[deeper]] - means[deeper]) if deeper.sum() > 2 else 0.0
+            guesses[rows[~deeper]] = means = means[~deeper] + offset
+            plain[rows[~deeper]] = scale.back(means) if scale else means
+            settled[rows] = True
+        return plain
+
+    @property
+    def _places(self) -> int:
+        """The places in the top k that are still open."""
+        return self.k - len(self._accepted)
+
+    @property
+    def _main_due(self) -> bool:
+        main = self._cohorts[0]
+        return not main.lacking and (main.stop < self._plan.end or bool(self._instalments))
+
+    @property
+    def _finished(self) -> bool:
+        return not (self._cohorts[0].lacking or self._main_due or self._cut_short)
 
     def _prior_value(self, column: int) -> float:
         return float(self._plan.predictor.typical_values[column])
@@ -74,10 +146,8 @@ class AdaptiveSearch(Search):
                 cohort.put_back(member, rows)
 
     def _choose(self, room: Ints) -> Batch | None:
-        self._advance_main()
+        self.work()
         cohorts, place = self._cohorts, 0
-        if cohorts[0].stop < self._plan.end:
-            cohorts[0].predict_early(self._plan.predictor)
         while place < len(cohorts):
             cohort = cohorts[place]
             if batch := cohort.take(room):
@@ -89,34 +159,57 @@ class AdaptiveSearch(Search):
                 and self._may_run_ahead(cohort)
                 and room.any()
             ):
+                if self.layout.scorer.slow or len(cohort.rows) > ROWS_AT_ONCE:
+                    self._due_ahead = place
+                    return None
                 self._run_ahead(place)
             place += 1
         return None
 
     def _advance_main(self) -> None:
-        while not (cohort := self._cohorts[0]).lacking and cohort.stop < self._plan.end:
-            if len(cohort.rows) <= self.k:
-                self._cohorts = [self._main_cohort(cohort.stop, cohort.rows, cohort.queue)]
+        while self._main_due:
+            cohort, self._due_ahead = self._cohorts[0], None
+            if self._instalments:
+                self._cohorts = [self._next_instalment(cohort)]
                 continue
-            rows, queue = self._cut(
-                cohort.stop, cohort.rows, *cohort.predictions(self._plan.predictor), self.k
-            )
-            if self._fills:
-                queue = self._with_padding(cohort, queue)
+            rows, queue = cohort.rows, cohort.queue
+            if len(rows) > self._places:
+                rows, queue, accepted = self._cut(cohort.stop, rows, self._places)
+                if len(accepted):
+                    self._accepted = np.append(self._accepted, accepted)
+                if self._fills:
+                    queue = self._with_padding(cohort, queue)
             self._cohorts = [self._main_cohort(cohort.stop, rows, queue)]
 
-    def _cut(self, checkpoint: int, rows: Ints, means: Floats, spreads: Floats, k: int) -> tuple[Ints, Ints]:
-        """The survivors in order, and again with the best first."""
+    def _cut(self, checkpoint: int, rows: Ints, k: int) -> tuple[Ints, Ints, Ints]:
+        """The survivors in order, the same with the best first, and the rows that are accepted."""
         if len(rows) <= k:
-            return rows, rows
-        z_score = z_scores(means, spreads, k)
+            return rows, rows, NO_ROWS
+        rule = self._plan.rule
+        merits = rule.merits(*self._predict(checkpoint, rows), k)
         margin, fill = self._cuts.get(checkpoint, (math.inf, 1))
-        kept = survivors(z_score, margin, k, fill)
-        rows = rows[kept]
-        # Sorting a large cohort would hold up the caller, so only a budget is reason enough.
-        if len(rows) > ROWS_AT_ONCE and self._planner is None:
-            return rows, rows
-        return rows, rows[(-z_score[kept]).argsort()]
+        kept, sure = rule.cut(merits, margin, k, fill)
+        rows, accepted = rows[kept], rows[sure]
+        # Sorting a large cohort takes long, so it is done only where the order decides what is read.
+        if len(rows) > ROWS_AT_ONCE and self._planner is None and not self._plan.instalments:
+            return rows, rows, accepted
+        return rows, rows[(-merits[kept]).argsort()], accepted
+
+    def _predict(self, checkpoint: int, rows: Ints) -> tuple[Floats, Floats]:
+        if len(rows) <= ROWS_AT_ONCE:
+            return self._plan.predictor.predict(checkpoint, self.values.take(rows, axis=0))
+        parts = np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE))
+        means, spreads = np.concatenate([self._predict(checkpoint, part) for part in parts], axis=1)
+        return means, spreads
+
+    def _next_instalment(self, last: Cohort) -> Cohort:
+        scores = self.scores_of(last.rows)
+        self._below_ceiling -= int(np.count_nonzero(scores >= self._plan.ceiling))
+        if self._below_ceiling <= 0:
+            self._instalments = []
+            return last
+        rows = self._instalments.pop(0)
+        return Cohort(self, rows, rows, last.k, last.columns, last.stop, self._touched)
 
     def _with_padding(self, cohort: Cohort, queue: Ints) -> Ints:
         """Fills the last request with the best dropped rows. They take no part in the main cohort's cuts."""
@@ -125,13 +218,14 @@ class AdaptiveSearch(Search):
         dropped = np.setdiff1d(cohort.queue, queue)
         if not (spare := -len(queue) % fill) or not len(dropped):
             return queue
-        means, _ = plan.predictor.predict(cohort.stop, self.values[dropped])
+        means, _ = self._predict(cohort.stop, dropped)
         return np.concatenate([queue, dropped[highest(means, spare)]])
 
     def _main_cohort(self, start: int, rows: Ints, queue: Ints) -> Cohort:
-        stop = self._next_stop(start) if len(queue) > self.k else self._plan.end
+        plan, places = self._plan, self._places
+        stop = self._next_stop(start) if len(queue) > places else plan.end
         if self._planner and not self._planner.covers(self.money, start, stop, len(queue)):
-            stop, count = self._planner.next_step(self.money, start, len(queue))
+            stop, count = self._planner.next_step(self.money, start, len(queue), places)
             if count < len(queue):
                 self._cut_short |= count < len(rows)
                 # Unread rows are sampled evenly, since a list may come in any order.
@@ -139,7 +233,10 @@ class AdaptiveSearch(Search):
                     np.arange(count) * len(queue) // max(count, 1) if start == _START else slice(count)
                 ]
                 rows = np.sort(queue[: len(rows)])
-        return self._cohort(start, stop, rows, queue, self.k)
+        if plan.instalments and stop == plan.end and start in self._cuts:
+            rows, *self._instalments = plan.in_instalments(queue, places)
+            queue, self._below_ceiling = rows, places
+        return self._cohort(start, stop, rows, queue, places)
 
     def _run_ahead(self, place: int) -> None:
         """Cuts the answered rows of a cohort, for as many places as they will very likely fill."""
@@ -154,10 +251,15 @@ class AdaptiveSearch(Search):
         k = max(int(cohort.k * share - math.sqrt(cohort.k * share * (1 - share))), least)
         if k <= (cohorts[place + 1].k if place + 1 < len(cohorts) else 0):
             return
-        means, spreads = cohort.predictions(self._plan.predictor)
-        rows, queue = self._cut(cohort.stop, cohort.rows[answered], means[answered], spreads[answered], k)
-        stop = self._next_stop(cohort.stop) if len(rows) > k else self._plan.end
-        cohorts[place + 1 :] = [self._cohort(cohort.stop, stop, rows, queue, k)]
+        rows, queue, accepted = self._cut(cohort.stop, cohort.rows[answered], k)
+        places = k - len(accepted)
+        stop = self._next_stop(cohort.stop) if len(rows) > places else self._plan.end
+        if stop == self._plan.end and self._plan.instalments:
+            rows = queue = self._plan.in_instalments(queue, places)[0]
+        elif stop == self._plan.end and self._plan.rule.accepts:
+            # Finishing is what the main cohort hopes to spare its best rows.
+            rows = queue = NO_ROWS
+        cohorts[place + 1 :] = [self._cohort(cohort.stop, stop, rows, queue, places)]
 
     def _may_run_ahead(self, cohort: Cohort) -> bool:
         layout, plan = self.layout, self._plan
@@ -183,29 +285,3 @@ class AdaptiveSearch(Search):
 
     def _next_stop(self, start: int) -> int:
         return next(stop for stop in self._stops if stop > start)
-
-
-def estimate_scores(search: Search, plan: Plan, plain: Floats) -> Floats:
-    """Improves on `plain`, which is right for finished rows, for every row that reached a checkpoint.
-
-    A query may lie above or below history as a whole. Rows that were read further show by how much.
-    """
-    reached, rows = [], np.arange(search.rows)
-    for checkpoint in range(plan.end):
-        for column in plan.schedule.columns[plan.depth(checkpoint - 1) : plan.depth(checkpoint)]:
-            rows = rows[search.state[:, column][rows] >= FAILED]
-        reached.append(rows)
-
-    settled = np.zeros(search.rows, np.bool_)
-    settled[search.finished_rows()] = True
-    for checkpoint, rows in reversed(list(enumerate(reached))):
-        deeper = settled[rows]
-        if deeper.all():
-            continue
-        parts = np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE))
-        means = np.concatenate([plan.predictor.predict(checkpoint, search.values[part])[0] for part in parts])
-        # A median, so that one wild row does not lift all the others.
-        offset = np.median(plain[rows[deeper]] - means[deeper]) if deeper.sum() > 2 else 0.0
-        plain[rows[~deeper]] = means[~deeper] + offset
-        settled[rows] = True
-    return plain

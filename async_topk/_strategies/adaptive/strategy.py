@@ -1,37 +1,38 @@
 """The public face of Adaptive."""
 
+import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute
 from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import checked_matrices, contested
+from async_topk._search.matrices import past_queries
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy, made_by_fit
-from async_topk._strategies.adaptive.calibration import (
-    Calibration,
-    bounded_sample,
-    calibrate,
-    cross_validate,
-    queries_needed,
-)
+from async_topk._strategies.adaptive.calibration import Calibration, calibrate, queries_needed
+from async_topk._strategies.adaptive.fitting import Alternative, advise, alternatives, choose_plan
+from async_topk._strategies.adaptive.margins import LOSSES
 from async_topk._strategies.adaptive.plan import (
     Goal,
     Plan,
-    learn_plan,
+    margins_from_json,
+    margins_to_json,
     numbers,
     plan_from_json,
     plan_to_json,
+    rarity,
     require,
 )
 from async_topk._strategies.adaptive.search import AdaptiveSearch
+from async_topk._strategies.adaptive.training_set import bounded_sample
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class _Coverage:
 class Adaptive(Strategy):
     """Reads attributes in a learned order and drops rows once they are not worth their price.
 
-    Make one with `Adaptive.fit`. The winners it returns always have their true, full scores.
+    Make one with `Adaptive.fit`. It is frozen, so any number of queries may share it.
     """
 
     _goal: Goal
@@ -56,6 +57,8 @@ class Adaptive(Strategy):
     _coverage: _Coverage
     _plan: Plan
     _calibration: Calibration
+    _alternatives: tuple[Alternative, ...] = ()
+    _advice: tuple[str, ...] = ()
 
     @classmethod
     def fit(
@@ -67,35 +70,56 @@ class Adaptive(Strategy):
         *,
         confidence: float | None = None,
         max_rounds: int | None = None,
+        ranked: bool = True,
+        score: object = None,
+        weights: Iterable[Mapping[str, float]] | None = None,
         progress: Callable[[float], object] | None = None,
     ) -> Self:
         """Learns the cheapest search it can whose mean recall on queries like `history` is `recall`.
 
-        history: one matrix per past query, with every candidate and every attribute.
-        confidence: the chance, over the luck of the history, with which the mean must reach `recall`.
-            Without it, `recall` is reached on average over histories.
-        max_rounds: the most round trips in sequence that a query may take, when limits do not bind.
-        progress: called with the fraction of the work done.
+        The same history always gives the same strategy.
+
+        Args:
+            history: One matrix for each past query, with every candidate and every attribute.
+            attributes: The attributes, with their real prices and batch sizes.
+            k: How many winners the queries will ask for.
+            recall: The mean share of the true top k to find. Candidates that tie the k-th score may fill
+                only the places that better ones leave.
+            confidence: The chance, over the luck of the history, with which the mean must reach `recall`.
+                Without it, `recall` is reached on average over histories.
+            max_rounds: The most round trips in sequence that a query may take, when limits do not bind.
+                Without it, a round trip is given up unless it saves about 1% of the cost.
+            ranked: If false, sure winners are accepted before all their values are read. That is for
+                callers who need to know which k candidates win, and not their order or exact scores.
+            score: The model or function that the client is given as `score=`.
+            weights: A sample of the `weights=` that queries will give. Recorded history keeps each query's
+                own, so it needs no sample.
+            progress: Called with the fraction of the work done.
         """
-        layout = Layout(attributes)
-        goal = _checked_goal(k, recall, confidence, max_rounds)
+        goal = _checked_goal(k, recall, confidence, max_rounds, ranked)
         report = progress_reporter(progress)
-        matrices = bounded_sample(contested(checked_matrices(history, layout), goal.k))
-        trials = cross_validate(matrices, layout, goal, report)
-        plan = learn_plan(matrices, layout, goal)
-        calibration = calibrate(plan, matrices, trials, layout, goal)
-        report(1.0)
-        sizes = [len(matrix) for matrix in matrices]
-        return cls(
+        past, layout = past_queries(history, Layout(attributes, score))
+        queries = bounded_sample(past, goal.k)
+        choice = choose_plan(queries, layout, goal, report)
+        calibration = calibrate(choice.plan, queries, choice.trials, choice.rechosen, goal)
+        sizes = [len(query.values) for query in queries]
+        strategy = cls(
             _goal=goal,
-            _signature=Signature.of(layout),
+            _signature=Signature.of(layout, [query.values for query in queries], goal.k),
             _coverage=_Coverage(len(sizes), min(sizes), max(sizes)),
-            _plan=plan,
+            _plan=choice.plan,
             _calibration=calibration,
+            _alternatives=alternatives(choice, calibration, queries, goal.k),
+            _advice=advise(choice.plan, calibration, queries, layout, goal),
         )
+        for sentence in strategy.advice:
+            logging.getLogger("async_topk").warning("%s", sentence)
+        report(1.0)
+        return strategy
 
     @property
     def k(self) -> int:
+        """The number of winners that it was fitted for."""
         return self._goal.k
 
     @property
@@ -105,11 +129,29 @@ class Adaptive(Strategy):
 
     @property
     def confidence(self) -> float | None:
+        """The confidence that was asked for, if any."""
         return self._goal.confidence
 
     @property
     def max_rounds(self) -> int | None:
+        """The limit on round trips that was asked for, if any."""
         return self._goal.max_rounds
+
+    @property
+    def ranked(self) -> bool:
+        """Whether every winner is read in full, so that its score and place are true."""
+        return self._goal.ranked
+
+    @property
+    def round_trips(self) -> tuple[tuple[int, float], ...]:
+        """Each useful choice of `max_rounds`, with the cost to expect from it at the same recall."""
+        own = {self._plan.most_rounds(self._calibration.knob): self.expected_cost}
+        return tuple(sorted(({each.rounds: each.cost for each in self._alternatives} | own).items()))
+
+    @property
+    def advice(self) -> tuple[str, ...]:
+        """Where little can be saved, sentences that say so and say what would help."""
+        return self._advice
 
     @property
     def promised(self) -> bool:
@@ -138,25 +180,28 @@ class Adaptive(Strategy):
         return hash((self._goal, self._signature, self._calibration))
 
     def __repr__(self) -> str:
-        z_score = "promised" if self.promised else "an estimate"
+        status = "promised" if self.promised else "an estimate"
         if self.promised and self.confidence is not None:
-            z_score += f" with confidence {self.confidence:g}"
-        rounds = len(self._plan.cuts(self._calibration.knob)) + 1
+            status += f" with confidence {self.confidence:g}"
+        winners = f"k={self.k}" if self.ranked else f"k={self.k} unranked"
+        rounds = self._plan.most_rounds(self._calibration.knob)
         return (
-            f"<Adaptive k={self.k}, recall {self.recall:g} ({z_score}): expects recall "
+            f"<Adaptive {winners}, recall {self.recall:g} ({status}): expects recall "
             f"{self.expected_recall:.3f} at {self.expected_cost:.1%} of the full cost, "
             f"in up to {rounds} round{'s' * (rounds > 1)}>"
         )
 
     def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        # Winners that are rarer than any in history come from further out in the tails.
-        rarity = math.log1p(rows / k) / math.log1p(self._coverage.most_rows / self.k)
-        cuts = self._plan.cuts(self._calibration.knob, widening=max(rarity, 1) ** 0.5)
+        if self._plan.typical_rarity:
+            widening = self._plan.widening(rows, k)
+        else:  # Version 1 widens only for winners that are rarer than any in history.
+            widening = max(rarity(rows, k) / rarity(self._coverage.most_rows, self.k), 1) ** 0.5
+        cuts = self._plan.cuts(self._calibration.knob, widening)
         fixed_rounds = self.max_rounds is not None
         return AdaptiveSearch(layout, rows, k, budget, plan=self._plan, cuts=cuts, fixed_rounds=fixed_rounds)
 
-    def _check(self, layout: Layout) -> None:
-        self._signature.check(layout)
+    def _fitted_for(self) -> Signature:
+        return self._signature
 
     def _caveats(self, layout: Layout, rows: int, k: int) -> list[str]:
         if k >= rows or not self._plan.cuts(self._calibration.knob):
@@ -180,15 +225,43 @@ class Adaptive(Strategy):
 
     def _sweep(self) -> Sequence[Strategy]:
         last = len(self._plan.margins) - 1
+        # The curve is drawn most finely where targets usually lie.
+        knobs = {
+            *range(0, last, 2),
+            *np.flatnonzero((LOSSES[:last] > 0.025) & (LOSSES[:last] < 0.1)).tolist(),
+            last,
+        }
         return [
             replace(self, _calibration=self._calibration._replace(knob=knob))
-            for knob in sorted({*range(0, last, 2), last} - {self._calibration.knob})
+            for knob in sorted(knobs - {self._calibration.knob})
+        ]
+
+    def _round_trip_sweep(self) -> Sequence[Strategy]:
+        return [
+            replace(
+                self,
+                _goal=replace(self._goal, max_rounds=each.rounds),
+                _plan=replace(self._plan, margins=np.array([each.margins]), instalments=each.instalments),
+                _calibration=Calibration(0, self.promised, (self.expected_recall,), (each.cost,)),
+                _alternatives=(),
+            )
+            for each in self._alternatives
         ]
 
     def _to_json(self) -> dict[str, Any]:
         knob, promised, recalls, costs = self._calibration
-        return {
-            "goal": asdict(self._goal),
+        goal = asdict(self._goal)
+        if self.ranked:
+            del goal["ranked"]
+        later = {
+            "alternatives": [
+                each._asdict() | {"margins": margins_to_json(np.array([each.margins]))}
+                for each in self._alternatives
+            ],
+            "advice": list(self._advice),
+        }
+        return {key: part for key, part in later.items() if part} | {
+            "goal": goal,
             "signature": self._signature.to_json(),
             "coverage": asdict(self._coverage),
             "plan": plan_to_json(self._plan),
@@ -214,10 +287,24 @@ class Adaptive(Strategy):
             ),
             _plan=plan,
             _calibration=Calibration(knob, promised, recalls, costs),
+            _alternatives=tuple(_saved_alternative(plan, **each) for each in saved.get("alternatives", ())),
+            _advice=tuple(map(str, saved.get("advice", ()))),
         )
 
 
-def _checked_goal(k: object, recall: object, confidence: object, max_rounds: object) -> Goal:
+def _saved_alternative(
+    plan: Plan, rounds: object, cost: object, margins: object, instalments: int
+) -> Alternative:
+    (own,) = margins_from_json(margins, plan.end).tolist()
+    require(type(instalments) is int and 0 <= instalments < 32, "alternatives")
+    return Alternative(whole_number("rounds", rounds), real_number("cost", cost), tuple(own), instalments)
+
+
+def _checked_goal(
+    k: object, recall: object, confidence: object, max_rounds: object, ranked: object = True
+) -> Goal:
+    if not isinstance(ranked, bool | np.bool_):
+        raise ArgumentError(f"ranked must be True or False, not {ranked!r}")
     level = None if confidence is None else real_number("confidence", confidence, above=0, maximum=1)
     if level == 1:
         raise ArgumentError("confidence must be below 1; for a certain answer use MPro or Exhaustive")
@@ -226,4 +313,5 @@ def _checked_goal(k: object, recall: object, confidence: object, max_rounds: obj
         real_number("recall", recall, above=0, maximum=1),
         level,
         None if max_rounds is None else whole_number("max_rounds", max_rounds),
+        bool(ranked),
     )

@@ -8,8 +8,9 @@ import pytest
 
 from async_topk import Adaptive, ArgumentError, Attribute
 from async_topk._search.layout import Layout
+from async_topk._search.matrices import past_queries
 from async_topk._search.replay import replay
-from async_topk._strategies.adaptive import calibration
+from async_topk._strategies.adaptive import calibration, training_set
 from async_topk._strategies.adaptive.plan import Goal
 from tests.strategies.adaptive.worlds import attributes, fitted, mean_outcome, queries
 from tests.strategies.driving import brute_force, drive
@@ -144,9 +145,10 @@ def test_fitting_is_repeatable_and_reports_progress():
 
 
 def test_a_huge_history_is_sampled(monkeypatch):
-    monkeypatch.setattr(calibration, "_MOST_ROWS", 1000)
-    assert [len(matrix) for matrix in calibration.bounded_sample(queries(50, 0))] == [120] * 8
-    assert [len(matrix) for matrix in calibration.bounded_sample(queries(2, 0, rows=5000))] == [1000]
+    monkeypatch.setattr(training_set, "_MOST_ROWS", 1000)
+    for history, sizes in [(queries(50, 0), [120] * 8), (queries(2, 0, rows=5000), [1000])]:
+        sample = training_set.bounded_sample(past_queries(history, LAYOUT)[0], 5)
+        assert [len(query.values) for query in sample] == sizes
 
 
 @pytest.mark.parametrize(
@@ -176,7 +178,7 @@ def test_every_damaged_part_of_a_saved_plan_is_refused(damage):
     saved = fitted()._to_json()
     for key, part in saved["plan"].items():
         damaged = copy.deepcopy(saved)
-        damaged["plan"][key] = damage(part)
+        damaged["plan"][key] = damage(part if isinstance(part, list) else [part, part])
         with pytest.raises((ValueError, TypeError)):
             Adaptive._from_json(damaged)
 

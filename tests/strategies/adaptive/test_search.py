@@ -7,10 +7,10 @@ from async_topk import Adaptive, Attribute, Client, Field, Limits, RetryPolicy
 from async_topk._search.layout import Layout
 from async_topk._search.replay import replay
 from async_topk._search.search import READ
-from async_topk._strategies.adaptive import cohort
+from async_topk._strategies.adaptive import search as search_module
 from async_topk._strategies.adaptive.calibration import try_plan
 from tests.scheduler.world import World
-from tests.strategies.adaptive.worlds import COSTS, WEIGHTS, attributes, fitted, mean_outcome, queries
+from tests.strategies.adaptive.worlds import COSTS, WEIGHTS, attributes, fitted, mean_outcome, queries, scored
 from tests.strategies.driving import brute_force, drive
 
 ROOMY = Layout(attributes())
@@ -41,7 +41,7 @@ def finished_when_undisturbed(strategy, matrix, k):
 def test_calibration_measures_what_the_search_does():
     matrices = queries(4, 1)
     strategy = fitted()
-    trials = try_plan(strategy._plan, matrices, ROOMY, 5, range(len(strategy._plan.margins)))
+    trials = try_plan(strategy._plan, scored(matrices, ROOMY), 5)
     for setting in strategy._sweep():
         outcomes = [replay(setting, ROOMY, matrix, 5) for matrix in matrices]
         knob = setting._calibration.knob
@@ -148,7 +148,7 @@ def test_other_sizes_work_and_are_flagged(k, rows):
 def test_a_large_wave_predicted_in_parts_makes_the_same_cuts(monkeypatch):
     (matrix,) = queries(1, 7, rows=2000)
     whole = finished_when_undisturbed(fitted(), matrix, 5)
-    monkeypatch.setattr(cohort, "ROWS_AT_ONCE", 64)
+    monkeypatch.setattr(search_module, "ROWS_AT_ONCE", 64)
     layout = Layout(attributes(limits=Limits(batch_size=50, concurrency=1)))
     search, _, _ = drive(fitted(), layout, matrix, 5, np.random.default_rng(0))
     assert set(search.finished_rows().tolist()) == whole

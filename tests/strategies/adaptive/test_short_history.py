@@ -3,11 +3,12 @@ import pytest
 from scipy.stats import norm
 
 from async_topk import Adaptive
+from async_topk._search.layout import Layout
 from async_topk._strategies.adaptive.margins import BELOW, GRID, Snapshot, band_rows, transition_matrix
 from async_topk._strategies.adaptive.predictor import learn_predictor
 from async_topk._strategies.adaptive.schedule import Schedule
 from async_topk._strategies.adaptive.training_set import TrainingSet
-from tests.strategies.adaptive.worlds import attributes, mean_outcome
+from tests.strategies.adaptive.worlds import attributes, mean_outcome, scored
 
 
 def chance_of_climbing(seed, height, drift=0.0, winners=10):
@@ -33,8 +34,9 @@ def test_a_moving_border_is_luck_in_one_query_and_a_rule_in_many():
 
 def test_independent_attributes_are_taken_at_their_weights():
     weights, exact = np.array([1.0, 0.8, 0.6, 0.4]), 0
+    layout = Layout(attributes(weights, [1] * 4))
     for seed in range(20):
-        queries = TrainingSet([np.random.default_rng(seed).normal(size=(300, 4))], weights, 5)
+        queries = TrainingSet(scored([np.random.default_rng(seed).normal(size=(300, 4))], layout), layout, 5)
         predictor = learn_predictor(queries, Schedule((0, 1, 2, 3), (3,)))
         means, _ = predictor.predict(0, np.vstack([np.zeros(4), np.eye(4)]))
         exact += np.allclose(means[1:4] - means[0], weights[:3])

@@ -7,6 +7,7 @@ import numpy as np
 from async_topk import Adaptive, Attribute
 from async_topk._search.layout import Layout
 from async_topk._search.replay import replay
+from async_topk._strategies.adaptive.training_set import ScoredQuery
 
 WEIGHTS = (1.0, -0.8, 0.7, 1.0, 0.4)
 COSTS = (1, 2, 6, 20, 30)
@@ -25,6 +26,10 @@ def queries(count, seed, rows=120):
 @cache
 def fitted(**options):
     return Adaptive.fit(queries(100, 0), attributes(), **{"k": 5, "recall": 0.9} | options)
+
+
+def scored(matrices, layout):
+    return [ScoredQuery(matrix, layout.scores(matrix), layout) for matrix in matrices]
 
 
 def mean_outcome(strategy, given, matrices, k=5, **options):

@@ -1,0 +1,282 @@
+"""Learns candidate plans from history, and chooses among them on queries that they have not seen."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from async_topk._search.layout import Layout
+from async_topk._strategies.adaptive.calibration import KNOBS, Calibration, Trials, queries_needed, try_plans
+from async_topk._strategies.adaptive.cut import Rule
+from async_topk._strategies.adaptive.margins import LOSSES, Induction, Snapshot, best_points
+from async_topk._strategies.adaptive.plan import Goal, Plan, rarity, worthwhile_fills
+from async_topk._strategies.adaptive.predictor import in_normal_scores, learn_predictor
+from async_topk._strategies.adaptive.schedule import Ordering, with_checkpoints
+from async_topk._strategies.adaptive.training_set import ScoredQuery, TrainingSet
+from async_topk._types import Floats
+
+# A round trip must save this share of the cost: by default, and when `max_rounds` allows it.
+_KNEE, _LEAST_ROUND_PRICE = 0.012, 0.005
+_MOST_INSTALMENTS = 3
+_CAPTURE_STEPS = 48
+# Plans are first tried on this many of the queries they have seen, and those that cost this many times as
+# much as the best are not worth cross-validating.
+_SCREENED_QUERIES, _HOPELESS = 60, 1.1
+# A candidate must save this share over the first one, divided by the root of the number of winners.
+_LUCK = 0.5
+# From this share of the full cost on, a fit gives advice.
+_LITTLE_SAVED = 0.5
+
+
+class Recipe(NamedTuple):
+    """`form` is how scores are predicted. With `every_hint`, no hint is given up for its price."""
+
+    form: Literal["linear", "normal"]
+    every_hint: bool = False
+
+
+class Learner:
+    """What one recipe learns from some queries. Only those with losers teach anything."""
+
+    def __init__(self, recipe: Recipe, queries: Sequence[ScoredQuery], layout: Layout, goal: Goal) -> None:
+        self._layout, self._goal = layout, goal
+        self._sample = [query for query in queries if len(query.values) > goal.k]
+        raw = TrainingSet(self._sample or queries, layout, goal.k)
+        rows, scales = in_normal_scores(raw) if recipe.form == "normal" else (raw, ())
+        ordering = Ordering(rows, layout, layout.needed)
+        greedy = ordering.greedy()
+        groups = greedy if recipe.every_hint else ordering.pruned(greedy, goal.recall)
+        self.pruned = groups != greedy
+        schedule, self._spent = with_checkpoints(groups, ordering.spreads(groups), layout)
+        if not self._sample:
+            schedule, self._spent = schedule._replace(depths=()), []
+        predictor = learn_predictor(rows, schedule)
+        predictor = replace(predictor, scales=scales, typical_values=raw.winsorized.mean(axis=0))
+
+        rule = Rule(accepts=not goal.ranked)
+        predictions = [predictor.predict(checkpoint, raw.values) for checkpoint in range(len(self._spent))]
+        snapshots = [
+            Snapshot(rows.z_scores(means, spreads), spreads, spent)
+            for (means, spreads), spent in zip(predictions, self._spent, strict=True)
+        ]
+        wins = raw.wins(sum((each.z_scores for each in snapshots), np.zeros(len(raw.values))))
+        # For each checkpoint, how many times k rows it takes to hold each winner.
+        self._depths = [(raw.ranks(means)[wins] + 1) / goal.k for means, _ in predictions]
+        self._mean_rows = float(raw.sizes.mean())
+        spans = np.repeat(raw.sizes, raw.sizes)[wins] / goal.k
+        captures = np.reshape([_captures(depths, spans) for depths in self._depths], (-1, _CAPTURE_STEPS))
+        margins = np.full((len(KNOBS), len(snapshots)), np.inf)
+        typical = float(np.mean([rarity(len(query.values), goal.k) for query in self._sample or queries]))
+        fills = worthwhile_fills(layout, schedule.columns)
+        self.uncut = Plan(schedule, predictor, margins, fills, captures, rule, typical_rarity=typical)
+        self._induction = None
+        if snapshots:
+            self._induction = Induction(snapshots, rows.gaps(), wins, accepts=not goal.ranked)
+
+    def plans(self) -> list[Plan]:
+        """The candidates: cuts that follow each query, and a cascade."""
+        return [self.plan(self._goal.max_rounds, fixed_depth=fixed) for fixed in (False, True)]
+
+    def plan(self, max_rounds: int | None, *, fixed_depth: bool) -> Plan:
+        plan, loss = self.uncut, max(1 - self._goal.recall, 1e-3)
+        if self._induction is None or max_rounds == 1:
+            return plan
+        price = _KNEE if max_rounds is None else _LEAST_ROUND_PRICE
+        if fixed_depth:
+            plan = replace(plan, margins=self._cascade(loss), rule=plan.rule._replace(fixed_depth=True))
+        else:
+            # A request can be filled only in a stage that holds nothing priced by the id.
+            fills, depths = plan.fills, plan.schedule.depths
+            favoured = [place for place, depth in enumerate(depths) if fills[depth - 1] != fills[depth]]
+            most_cuts = plan.end if max_rounds is None else min(plan.end, max_rounds - 1)
+            points = best_points(self._induction, loss, most_cuts, price, favoured)
+            plan = replace(plan, margins=self._induction.margins(points))
+        spare = min(_MOST_INSTALMENTS, (max_rounds or math.inf) - plan.most_rounds(0))
+        return self._with_instalments(plan, int(spare), price)
+
+    def _cascade(self, loss: float) -> Floats:
+        """The one cut that is cheapest when every query keeps the same number of rows."""
+        # One imagined winner at the end of the list keeps the careful knobs from promising too much.
+        tables = [np.append(depths, self._mean_rows / self._goal.k) for depths in self._depths]
+        shares = [np.quantile(table, 1 - loss) * self._goal.k / self._mean_rows for table in tables]
+        best = int(np.argmin([spent + (1 - spent) * s for spent, s in zip(self._spent, shares, strict=True)]))
+        margins = self.uncut.margins.copy()
+        margins[:-1, best] = np.log(np.maximum(np.quantile(tables[best], 1 - LOSSES), 1))
+        return margins
+
+    def _with_instalments(self, plan: Plan, most: int, round_price: float) -> Plan:
+        k, ceiling = self._goal.k, max(float(query.scores.max()) for query in self._sample)
+        last_stage = list(plan.schedule.columns[plan.depth(max(plan.cuts(0))) :])
+        # A pause splits a request in two.
+        if self._layout.prices.per_request[last_stage].any():
+            return plan
+        if sum(np.count_nonzero(query.scores == ceiling) >= k for query in self._sample) < 2:
+            return plan
+        plans = [replace(plan, ceiling=ceiling, instalments=count) for count in range(most + 1)]
+        knob = int(np.argmin(np.abs(LOSSES - (1 - self._goal.recall))))
+        trials = try_plans(plans, self._sample[:_SCREENED_QUERIES], k, [knob])
+        prices = [each.costs.mean() * (1 + round_price) ** each.rounds.mean() for each in trials]
+        return plans[int(np.argmin(prices))]
+
+
+def _captures(depths: Floats, spans: Floats) -> Floats:
+    places, steps = np.sort(np.log(depths) / np.log(spans)), np.linspace(0, 1, _CAPTURE_STEPS)
+    # One imagined winner, anywhere in the list, keeps every further row worth something.
+    captures: Floats = (np.searchsorted(places, steps + 1e-9) + (1 + steps) / 2) / (len(places) + 1)
+    return captures
+
+
+class Choice(NamedTuple):
+    """The chosen plan, learned from all of history, with the held-out trials that `calibrate` takes."""
+
+    learner: Learner
+    plan: Plan
+    trials: Trials
+    rechosen: Trials
+
+
+def choose_plan(
+    queries: Sequence[ScoredQuery], layout: Layout, goal: Goal, report: Callable[[float], object]
+) -> Choice:
+    learners = _promising(queries, layout, goal)
+    candidates = [(learner, plan) for learner in learners.values() for plan in learner.plans()]
+    report(0.2)
+    by_fold = []
+    folds, fold_goal = _folds(queries, goal)
+    for seen, unseen in folds:
+        by_recipe = (Learner(recipe, seen, layout, fold_goal).plans() for recipe in learners)
+        by_fold.append([trials for plans in by_recipe for trials in try_plans(plans, unseen, fold_goal.k)])
+        report(0.2 + 0.7 * len(by_fold) / len(folds))
+
+    def best(folds: Sequence[list[Trials]]) -> int:
+        joined = [Trials.joined(parts) for parts in zip(*folds, strict=True)]
+        costs = [each.cost_near(goal.recall) * (1 + _KNEE) ** each.rounds.mean() for each in joined]
+        costs[0] /= 1 + _LUCK / math.sqrt(len(joined[0].costs) * fold_goal.k)
+        return int(np.argmin(costs))
+
+    chosen = best(by_fold)
+    rechosen = [own[best([other for other in by_fold if other is not own] or by_fold)] for own in by_fold]
+    return Choice(
+        *candidates[chosen], Trials.joined([own[chosen] for own in by_fold]), Trials.joined(rechosen)
+    )
+
+
+def _promising(queries: Sequence[ScoredQuery], layout: Layout, goal: Goal) -> dict[Recipe, Learner]:
+    """The recipes that are worth cross-validating, the one to prefer first."""
+    # A weighted sum knows the part of a score that is read. A lone attribute has no such part to lose.
+    recipes = [Recipe("linear"), Recipe("normal")]
+    if np.count_nonzero(layout.needed) == 1:
+        recipes = [Recipe("normal")]
+    learners = {}
+    for recipe in recipes:
+        learners[recipe] = Learner(recipe, queries, layout, goal)
+        if learners[recipe].pruned:
+            recipes.append(recipe._replace(every_hint=True))
+    if len(learners) == 1:
+        return learners
+    costs = {
+        recipe: min(
+            trials.cost_near(goal.recall)
+            for trials in try_plans(learner.plans(), queries[:_SCREENED_QUERIES], goal.k, KNOBS[::3])
+        )
+        for recipe, learner in learners.items()
+    }
+    return {
+        recipe: each for recipe, each in learners.items() if costs[recipe] <= _HOPELESS * min(costs.values())
+    }
+
+
+def _folds(
+    queries: Sequence[ScoredQuery], goal: Goal
+) -> tuple[list[tuple[Sequence[ScoredQuery], Sequence[ScoredQuery]]], Goal]:
+    """The queries that each fold learns from and is tried on, and the goal to hold it to."""
+    if len(queries) == 1 and (rows := len(queries[0].values)) > 1:
+        # Two halves of the one query stand in for two queries.
+        queries = [queries[0].part(half) for half in np.array_split(np.arange(rows), 2)]
+        goal = replace(goal, k=(goal.k + 1) // 2)
+    # A long history can spare a third of itself.
+    count = min(5, len(queries)) if len(queries) < 100 else 3
+    return [
+        (
+            [each for number, each in enumerate(queries) if number % count != fold] or queries,
+            queries[fold::count],
+        )
+        for fold in range(count)
+    ], goal
+
+
+class Alternative(NamedTuple):
+    """The chosen plan with another limit on round trips, at the same knob."""
+
+    rounds: int
+    cost: float
+    margins: tuple[float, ...]
+    instalments: int
+
+
+def alternatives(
+    choice: Choice, calibration: Calibration, queries: Sequence[ScoredQuery], k: int
+) -> tuple[Alternative, ...]:
+    """Costs are measured on queries that the plans have seen, and scaled to match the held-out one."""
+    knob, fixed_depth = calibration.knob, choice.plan.rule.fixed_depth
+    plans: dict[int, Plan] = {}
+    limit = choice.plan.end + _MOST_INSTALMENTS + 1
+    while limit:
+        plan = choice.learner.plan(limit, fixed_depth=fixed_depth)
+        plans[plan.most_rounds(knob)] = plan
+        limit = plan.most_rounds(knob) - 1
+    plans[choice.plan.most_rounds(knob)] = choice.plan
+    trials = try_plans([*plans.values()], queries[:_SCREENED_QUERIES], k, [knob])
+    costs = {rounds: float(each.costs.mean()) for rounds, each in zip(plans, trials, strict=True)}
+    ratio = calibration.costs[knob] / (costs[choice.plan.most_rounds(knob)] or 1)
+    return tuple(
+        Alternative(
+            rounds,
+            min(costs[rounds] * ratio, costs[1]) if rounds > 1 else costs[1],
+            tuple(plan.margins[knob].tolist()),
+            plan.instalments if choice.plan.ceiling < math.inf else 0,
+        )
+        for rounds, plan in sorted(plans.items())
+    )
+
+
+def advise(
+    plan: Plan, calibration: Calibration, queries: Sequence[ScoredQuery], layout: Layout, goal: Goal
+) -> tuple[str, ...]:
+    """Nothing if much is saved, or if the caller asked for everything to be read."""
+    cost = calibration.costs[calibration.knob]
+    if cost < _LITTLE_SAVED or goal.recall == 1 or goal.max_rounds == 1:
+        return ()
+
+    def cost_at(recall: float) -> float:
+        return float(np.interp(recall, np.maximum.accumulate(calibration.recalls), calibration.costs))
+
+    advice = [f"Little can be saved: recall {goal.recall:g} takes {cost:.0%} of the full cost."]
+    winning_share = float(np.mean([min(goal.k / len(query.values), 1) for query in queries]))
+    first, rows, prices = plan.schedule.columns[0], len(queries[0].values), layout.prices
+    first_share = prices.cost(first, rows) / prices.full_cost(rows)
+    if winning_share > cost / 2:
+        remedy = "a smaller k or ranked=False" if goal.ranked else "a smaller k"
+        advice.append(f"The winners alone are {winning_share:.0%} of the candidates, so {remedy} would help.")
+    elif first_share > cost / 2:
+        advice.append(
+            f"Reading {layout.names[first]!r} for every candidate takes {first_share:.0%} alone, "
+            "so a cheap attribute of weight zero that predicts the score would help."
+        )
+    elif len(queries) > 1:
+        dearest = layout.names[max(plan.schedule.columns, key=prices.amortized().__getitem__)]
+        advice.append(
+            f"The cheap attributes say little about {dearest!r}, so a better cheap predictor, "
+            "such as a small model of weight zero, would help most."
+        )
+    if len(queries) < queries_needed(goal) or cost_at(goal.recall) < 0.95 * cost:
+        advice.append(
+            f"More history would help: part of the cost is a reserve for the luck of having only "
+            f"{len(queries)} past {'query' if len(queries) == 1 else 'queries'}."
+        )
+    lower = round(1 - 2 * (1 - goal.recall), 6)
+    if lower >= 0.5 and cost_at(lower) < 0.9 * cost:
+        advice.append(f"A recall of {lower:g} would take about {cost_at(lower):.0%}.")
+    return tuple(advice)
