@@ -1,7 +1,7 @@
 """Finds the top k candidates by slow, priced attributes, while buying few of their values."""
 
 from async_topk._attribute import Attribute, Field
-from async_topk._blocking import top_k_blocking
+from async_topk._blocking import BlockingClient, top_k_blocking
 from async_topk._caches import Cache, MemoryCache, SQLiteCache
 from async_topk._client import Client
 from async_topk._config import Config, load_config
@@ -56,6 +56,7 @@ __all__ = [
     "BadIdError",
     "BatchTooLargeError",
     "Bill",
+    "BlockingClient",
     "Cache",
     "Cascade",
     "Client",

@@ -36,6 +36,9 @@ class SharedQuota(Protocol):
 
     def _rate_limiter(self, limits: "Limits") -> RateLimiter: ...
 
+    async def _check(self) -> None:
+        """Raises if the place is set up so that it can never work."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Limits:

@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parent.parent / "async_topk"
 # A module may import from its own part and from the parts on the lines above it.
 LAYERS = [
     "_types _errors _checks _secrets _moved _limits _attribute _events _result _source",
-    "_files _caches sources",
+    "_files _caches _loop_thread sources",
     "_history",
     "_data _search",
     "_strategies redis mock_server",

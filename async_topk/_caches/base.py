@@ -1,8 +1,12 @@
 """What a cache is, and what ours agree on: how an id is stored, and when a value is too old."""
 
 import math
+import os
+import threading
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import ClassVar
 
 from async_topk._checks import real_number
@@ -47,5 +51,42 @@ def checked_ttl(ttl: float | None) -> float | None:
 
 
 def fresh_after(now: float, ttl: float | None) -> float:
-    """The reader's `ttl` decides, so that shortening it takes effect on cells already stored."""
+    """The reader's `ttl` decides, so that shortening it takes effect on values already stored."""
     return -math.inf if ttl is None else now - ttl
+
+
+class ForkSafeLock:
+    """A lock that a fork waits for, so that no child inherits it taken, or what it guards half changed."""
+
+    def __init__(self, before_fork: Callable[[], None] = lambda: None) -> None:
+        self._lock = threading.Lock()
+        self.before_fork = before_fork
+        with _forking:
+            _locks.add(self)
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
+
+
+_locks: weakref.WeakSet[ForkSafeLock] = weakref.WeakSet()
+_forking = threading.Lock()
+_taken = ExitStack()
+
+
+def _take_locks() -> None:
+    _forking.acquire()
+    for lock in list(_locks):
+        _taken.enter_context(lock)
+        lock.before_fork()
+
+
+def _release_locks() -> None:
+    _taken.close()
+    _forking.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_take_locks, after_in_parent=_release_locks, after_in_child=_release_locks)

@@ -1,21 +1,22 @@
 """A cache in this process."""
 
 import asyncio
-import threading
 from collections import OrderedDict
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from async_topk._caches.base import Cache, checked_ttl, fresh_after
+from async_topk._caches.base import Cache, ForkSafeLock, checked_ttl, fresh_after
 from async_topk._checks import whole_number
 from async_topk._types import Id
 
 
 class MemoryCache(Cache):
-    """Keeps each cell for `ttl` seconds (None: no limit). Past `max_cells`, the least recently used go.
+    """Keeps values in this process. Clients in any thread may share one, and a pickled copy starts empty.
 
-    Clients in any thread may share one. A copy sent to another process starts empty.
+    Args:
+        ttl: The age in seconds past which a value is bought again. None means never.
+        max_cells: The most values to keep. Past that, the least recently used go.
     """
 
     outlives_process = False
@@ -24,7 +25,7 @@ class MemoryCache(Cache):
         self._ttl = checked_ttl(ttl)
         self._max_cells = whole_number("max_cells", max_cells)
         self._cells: OrderedDict[tuple[str, Id], tuple[float, float]] = OrderedDict()
-        self._lock = threading.Lock()
+        self._lock = ForkSafeLock()
 
     def __repr__(self) -> str:
         return f"MemoryCache(ttl={self._ttl}, max_cells={self._max_cells})"

@@ -1,27 +1,31 @@
 """A cache in a file, used from a thread of its own."""
 
 import asyncio
+import logging
 import math
 import os
+import random
 import sqlite3
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from tenacity import retry, retry_if_exception, stop_after_delay, wait_random
-
-from async_topk._caches.base import Cache, checked_ttl, fresh_after, id_key
+from async_topk._caches.base import Cache, ForkSafeLock, checked_ttl, fresh_after, id_key
 from async_topk._checks import whole_number
-from async_topk._errors import ArgumentError, FormatError
+from async_topk._errors import ArgumentError, FormatError, TopKError
 from async_topk._types import Id
+
+T = TypeVar("T")
+logger = logging.getLogger("async_topk")
 
 APPLICATION_ID = int.from_bytes(b"topk")
 VERSION = 1
-_LOCK_WAIT = 10.0
+# Seconds. Other writers hold the lock for milliseconds, so a long hold is reported rather than waited out.
+_LOCK_WAIT, _LOCK_NOTICE, _LONGEST_PAUSE = 0.5, 0.1, 0.01
+_MOST_UNSAVED = 200_000
 _IDS_PER_SELECT = 900
 _HEADER_BYTES = 100
 
@@ -31,26 +35,34 @@ _SCHEMA = """CREATE TABLE cells (
     bought_at REAL NOT NULL, UNIQUE (namespace, id))"""
 
 
-def _is_busy(error: BaseException) -> bool:
-    return getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
+class Locked(TopKError):
+    """Another connection holds the lock that an operation needs."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} is locked by another connection; new values wait in memory until it is free"
 
 
 class CacheFile:
-    """The file and its format. Every call blocks, and all must come from one thread."""
+    """The file and its format. Calls block on the disk, but raise `Locked` rather than wait for a lock."""
 
     def __init__(self, path: str, max_cells: int) -> None:
-        self._path = path
+        self.path = path
         self._max_cells = max_cells
         self._opened: sqlite3.Connection | None = None
+        self.unsaved: dict[tuple[str, bytes], tuple[float, float]] = {}
+        # A child that inherits a connection believes that it holds the parent's locks, even on a connection
+        # of its own, and can corrupt the file. So each side of a fork opens the file anew.
+        self.lock = ForkSafeLock(before_fork=self.close)
 
     def open(self) -> sqlite3.Connection:
         if self._opened is None:
             try:
-                self._opened = self._connect()
+                with self._naming_locks():
+                    self._opened = self._connect()
             except sqlite3.OperationalError as error:
-                raise ArgumentError(f"cannot open the cache {self._path}: {error}") from error
+                raise ArgumentError(f"cannot open the cache {self.path}: {error}") from error
             except sqlite3.Error as error:
-                raise FormatError(f"{self._path} is damaged or not a cache: {error}") from error
+                raise FormatError(f"{self.path} is damaged or not a cache: {error}") from error
         return self._opened
 
     def close(self) -> None:
@@ -60,35 +72,56 @@ class CacheFile:
 
     def get(self, namespace: str, ids: Sequence[Id], oldest: float) -> list[float | None]:
         keys = [id_key(id) for id in ids]
-        found = {}
-        for start in range(0, len(keys), _IDS_PER_SELECT):
-            part = keys[start : start + _IDS_PER_SELECT]
+        held = ((key, self.unsaved.get((namespace, key))) for key in keys)
+        found = {key: entry[0] for key, entry in held if entry and entry[1] > oldest}
+        others = [key for key in keys if key not in found]
+        for start in range(0, len(others), _IDS_PER_SELECT):
+            part = others[start : start + _IDS_PER_SELECT]
             marks = ",".join("?" * len(part))
             select = f"SELECT id, value FROM cells WHERE namespace = ? AND bought_at > ? AND id IN ({marks})"
-            for key, value in self.open().execute(select, [namespace, oldest, *part]):
-                found[key] = math.nan if value is None else float(value)
+            with self._naming_locks():
+                for key, value in self.open().execute(select, [namespace, oldest, *part]):
+                    found[key] = math.nan if value is None else float(value)
         return [found.get(key) for key in keys]
 
-    def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float], now: float) -> None:
-        rows = [(namespace, id_key(id), value, now) for id, value in zip(ids, values, strict=True)]
-        with _writing(self.open()) as database:
-            database.executemany("INSERT OR REPLACE INTO cells VALUES (NULL, ?, ?, ?, ?)", rows)
-            database.execute(
-                "DELETE FROM cells WHERE serial <= (SELECT max(serial) FROM cells) - ?", [self._max_cells]
-            )
+    def keep(self, namespace: str, ids: Sequence[Id], values: Sequence[float], now: float) -> None:
+        if len(self.unsaved) < _MOST_UNSAVED:
+            self.unsaved |= {
+                (namespace, id_key(id)): (value, now) for id, value in zip(ids, values, strict=True)
+            }
 
-    # While processes race to set up a new file, SQLite can report a lock without waiting for it.
-    @retry(
-        retry=retry_if_exception(_is_busy),
-        stop=stop_after_delay(_LOCK_WAIT),
-        wait=wait_random(0, 0.05),
-        reraise=True,
-    )
+    def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float], now: float) -> None:
+        self.keep(namespace, ids, values, now)
+        self.save()
+
+    def save(self) -> None:
+        """Writes what is kept in memory. With nothing kept, it only shows whether the file is locked."""
+        unsaved, self.unsaved = self.unsaved, {}
+        try:
+            with self._naming_locks(), _writing(self.open()) as database:
+                rows = ((*key, *entry) for key, entry in unsaved.items())
+                database.executemany("INSERT OR REPLACE INTO cells VALUES (NULL, ?, ?, ?, ?)", rows)
+                database.execute(
+                    "DELETE FROM cells WHERE serial <= (SELECT max(serial) FROM cells) - ?", [self._max_cells]
+                )
+        except Locked:
+            self.unsaved = unsaved
+            raise
+
+    @contextmanager
+    def _naming_locks(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_BUSY", "SQLITE_PROTOCOL")):
+                raise Locked(self.path) from None
+            raise
+
     def _connect(self) -> sqlite3.Connection:
         # SQLite takes a file of one byte for an empty database, and would write over it.
-        if os.path.isfile(self._path) and 0 < os.path.getsize(self._path) < _HEADER_BYTES:
+        if os.path.isfile(self.path) and 0 < os.path.getsize(self.path) < _HEADER_BYTES:
             raise sqlite3.DatabaseError("file is not a database")
-        database = sqlite3.connect(self._path, timeout=_LOCK_WAIT, isolation_level=None)
+        database = sqlite3.connect(self.path, timeout=0, isolation_level=None, check_same_thread=False)
         try:
             if self._is_blank(database):
                 with _writing(database):
@@ -114,10 +147,10 @@ class CacheFile:
         if not (owner or version or objects):
             return True
         if owner != APPLICATION_ID:
-            raise FormatError(f"{self._path} is another program's database; give the cache a file of its own")
+            raise FormatError(f"{self.path} is another program's database; give the cache a file of its own")
         if version > VERSION:
             raise FormatError(
-                f"{self._path} has cache format version {version}, from a newer release; "
+                f"{self.path} has cache format version {version}, from a newer release; "
                 f"this one reads up to {VERSION}, so upgrade async-topk"
             )
         return False
@@ -130,13 +163,107 @@ def _writing(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
         yield database
 
 
-T = TypeVar("T")
+class _Session:
+    """One event loop's use of the file. Its thread does the work, and the loop does the waiting for locks."""
+
+    def __init__(self, file: CacheFile) -> None:
+        self.clients = 0
+        self._file = file
+        self._thread = ThreadPoolExecutor(1, "async-topk-cache")
+        self._locked_since: dict[bool, float] = {}
+        self._clock = asyncio.get_running_loop().time
+        self._saver: asyncio.Task[None] | None = None
+
+    async def run(self, action: Callable[..., T], *arguments: object, patience: float = _LOCK_WAIT) -> T:
+        """Tries until the lock has been held for `patience` seconds, counted from when it was first met."""
+        writes = action in (CacheFile.put, CacheFile.save)
+        while True:
+            try:
+                answer = await self._once(action, *arguments)
+            except Locked:
+                self._locked_since.setdefault(writes, self._clock())
+                if writes and self.clients and (self._saver is None or self._saver.done()):
+                    self._saver = asyncio.create_task(self._save_when_free())
+                if self._clock() - self._locked_since[writes] >= patience:
+                    raise
+                await asyncio.sleep(random.uniform(0, _LONGEST_PAUSE))
+            else:
+                self._locked_since.pop(writes, None)
+                return answer
+
+    async def put(self, *arguments: object) -> None:
+        if self._clock() - self._locked_since.get(True, math.inf) < _LOCK_NOTICE:
+            return await self.run(CacheFile.put, *arguments)
+        # A query does not wait for its last write, so only an error raised at once reaches its result.
+        self._once(CacheFile.keep, *arguments)
+        raise Locked(self._file.path)
+
+    async def close(self) -> None:
+        try:
+            if self._saver is not None:
+                self._saver.cancel()
+                await asyncio.wait([self._saver])
+            # Only after the work in the queue is it known whether anything is unsaved.
+            await self._once(lambda file: None)
+            if self._file.unsaved:
+                await self._save(patience=_LOCK_WAIT)
+        except Locked as error:
+            logger.warning("the cache closed with unsaved values: %s", error)
+        finally:
+            closed = self._once(CacheFile.close)
+            self._thread.shutdown(wait=False)
+        await closed
+
+    async def _save_when_free(self) -> None:
+        while True:
+            await asyncio.sleep(_LOCK_NOTICE)
+            with suppress(Locked):
+                return await self._save(patience=0)
+
+    async def _save(self, patience: float) -> None:
+        try:
+            await self.run(CacheFile.save, patience=patience)
+        except (ArgumentError, sqlite3.Error) as error:
+            logger.warning("the cache could not save its values: %s", error)
+
+    def _once(self, action: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
+        outcome: Future[T] = Future()
+
+        def work() -> None:
+            try:
+                with self._file.lock:
+                    outcome.set_result(action(self._file, *arguments))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        # The values are paid for, so they are stored even if the query is cancelled meanwhile.
+        outcome.set_running_or_notify_cancel()
+        try:
+            self._thread.submit(work)
+        except RuntimeError:
+            # Executors refuse work once the program is exiting.
+            work()
+        return asyncio.wrap_future(outcome)
 
 
 class SQLiteCache(Cache):
-    """Keeps cells in a file that outlives the process, and that processes on one machine may share.
+    """Keeps values in a file that outlives the process, and that processes on one machine may share.
 
-    A cell is used for `ttl` seconds (None: no limit). The file holds the latest `max_cells` that were bought.
+    Each reply is committed before its slot is used again, so a job that is killed and run again pays twice
+    only for the requests that were in flight. A power cut can also lose the last few commits.
+
+    If another connection keeps the file locked, nothing waits over half a second for it, and queries warn.
+    About 200,000 new values are then served from memory, and saved once the file is free.
+
+    The file uses SQLite's write-ahead log, which needs a local disk. Expired values stay in it until they are
+    bought again or pushed out. To clear it, delete it and any `-wal` and `-shm` files beside it while no
+    client is running. Its format has a version, which is 1. Another program's database, a newer version or a
+    damaged file raises `FormatError` as the client starts, and is left as it was.
+
+    Args:
+        path: The file, in a folder that exists.
+        ttl: The age in seconds past which a value is bought again. None means never.
+        max_cells: How many of the latest values the file holds.
     """
 
     def __init__(
@@ -147,9 +274,8 @@ class SQLiteCache(Cache):
         self._path = os.path.abspath(os.path.expanduser(path))
         self._ttl = checked_ttl(ttl)
         self._max_cells = whole_number("max_cells", max_cells)
-        self._lock = threading.Lock()
-        self._clients = 0
-        self._session: tuple[ThreadPoolExecutor, CacheFile] | None = None
+        self._file = CacheFile(self._path, self._max_cells)
+        self._sessions: dict[asyncio.AbstractEventLoop, _Session] = {}
 
     def __repr__(self) -> str:
         return f"SQLiteCache({self._path!r}, ttl={self._ttl}, max_cells={self._max_cells})"
@@ -158,38 +284,33 @@ class SQLiteCache(Cache):
         return partial(type(self), ttl=self._ttl, max_cells=self._max_cells), (self._path,)
 
     async def open(self) -> None:
-        with self._lock:
-            self._clients += 1
-            if self._session is None:
-                thread = ThreadPoolExecutor(1, "async-topk-cache")
-                self._session = thread, CacheFile(self._path, self._max_cells)
+        loop = asyncio.get_running_loop()
+        if loop not in self._sessions:
+            self._sessions[loop] = _Session(self._file)
+        self._sessions[loop].clients += 1
         try:
-            await asyncio.wrap_future(self._submit(CacheFile.open))
+            with suppress(Locked):
+                await self._session().run(CacheFile.open)
+            with suppress(Locked, sqlite3.Error):
+                await self._session().run(CacheFile.save, patience=_LOCK_NOTICE)
         except BaseException:
             await self.close()
             raise
 
     async def close(self) -> None:
-        with self._lock:
-            self._clients -= 1
-            if self._clients:
-                return
-            assert self._session is not None
-            (thread, file), self._session = self._session, None
-        closed = thread.submit(file.close)
-        thread.shutdown(wait=False)
-        await asyncio.shield(asyncio.wrap_future(closed))
+        loop = asyncio.get_running_loop()
+        self._sessions[loop].clients -= 1
+        if not self._sessions[loop].clients:
+            await self._sessions.pop(loop).close()
 
     async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
         oldest = fresh_after(time.time(), self._ttl)
-        return await asyncio.wrap_future(self._submit(CacheFile.get, namespace, list(ids), oldest))
+        return await self._session().run(CacheFile.get, namespace, list(ids), oldest)
 
     async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
-        written = self._submit(CacheFile.put, namespace, list(ids), list(values), time.time())
-        # The cells are paid for, so they are stored even if the query is cancelled meanwhile.
-        await asyncio.shield(asyncio.wrap_future(written))
+        await self._session().put(namespace, list(ids), list(values), time.time())
 
-    def _submit(self, action: Callable[..., T], *arguments: object) -> Future[T]:
-        assert self._session is not None, "no client has the cache open"
-        thread, file = self._session
-        return thread.submit(action, file, *arguments)
+    def _session(self) -> _Session:
+        if (session := self._sessions.get(asyncio.get_running_loop())) is None:
+            raise TopKError("no client has the cache open")
+        return session

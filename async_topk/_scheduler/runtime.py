@@ -97,6 +97,9 @@ class Runtime:
         self.model_seconds += (seconds - self.model_seconds) / 2
 
     async def open(self) -> None:
+        for pool in self.dispatcher.pools:
+            if pool.limits.shared is not None:
+                await pool.limits.shared._check()
         if self.cache is not None:
             await self.cache.open()
             self._closers.push_async_callback(self._close_cache, self.cache.close)

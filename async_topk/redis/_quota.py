@@ -1,19 +1,4 @@
-"""Limits that hold across processes.
-
-The script is its one atomic step: end permits, renew leases, then grant what fits.
-
-A permit is the text `token ids cost`. Times are milliseconds on Redis's clock.
-
-flying   sorted set: permits in flight, by the end of their lease
-window   sorted set: permits that count against the rates, by when they stop counting
-totals   hash: the ids and the cost of `window`
-line     hash: each waiting limiter's next permit, with when it began to wait and when it last asked
-
-A limiter may pass those that have waited longer only if their permits would still fit. So a large request
-is never starved, and no limiter has to wait for another to wake up.
-
-The reply is how many of the wanted permits were granted, and how long to wait before asking again.
-"""
+"""Limits that hold across processes. quota.lua holds the rules and the format of the keys."""
 
 import asyncio
 import itertools
@@ -22,124 +7,17 @@ import math
 import secrets
 from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from importlib.resources import files
 
 from async_topk._checks import real_number
 from async_topk._errors import ArgumentError, TransientError
 from async_topk._limits import LONGEST_TRANSIT, Limits, RateLimiter
 from async_topk._search.pricing import spendable
-from async_topk.redis._server import KEY_PREFIX, Server, Unavailable
+from async_topk.redis._server import BRIEF_WAIT, KEY_PREFIX, Connection, Refused, Server, Unavailable
 
-KEYS = ("flying", "window", "totals", "line")
-
-SCRIPT = """
-local flying, window, totals, line = unpack(KEYS)
-local call = cjson.decode(ARGV[1])
-local caps = call.caps
-local clock = redis.call('TIME')
-local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-
-local function size(permit)
-  return string.match(permit, ' (%S+) (%S+)$')
-end
-
-local function forget(permit)
-  if redis.call('ZREM', window, permit) == 1 then
-    local ids, cost = size(permit)
-    redis.call('HINCRBY', totals, 'ids', '-' .. ids)
-    redis.call('HINCRBYFLOAT', totals, 'cost', '-' .. cost)
-  end
-end
-
-for _, permit in ipairs(call.unsent) do
-  redis.call('ZREM', flying, permit)
-  forget(permit)
-end
-for _, permit in ipairs(call.sent) do
-  redis.call('ZREM', flying, permit)
-  redis.call('ZADD', window, 'XX', 'LT', now + call.period, permit)
-end
-for _, permit in ipairs(call.held) do
-  redis.call('ZADD', flying, now + call.lease, permit)
-end
-redis.call('ZREMRANGEBYSCORE', flying, '-inf', now)
-for _, permit in ipairs(redis.call('ZRANGEBYSCORE', window, '-inf', now)) do
-  forget(permit)
-end
-
-local used = {concurrency = 0, ids_in_flight = 0, requests = redis.call('ZCARD', window)}
-if used.requests == 0 then
-  redis.call('DEL', totals)
-end
-used.ids = tonumber(redis.call('HGET', totals, 'ids') or 0)
-used.cost = tonumber(redis.call('HGET', totals, 'cost') or 0)
-for _, permit in ipairs(redis.call('ZRANGE', flying, 0, -1)) do
-  used.concurrency = used.concurrency + 1
-  used.ids_in_flight = used.ids_in_flight + size(permit)
-end
-
-local function count(permit)
-  local ids, cost = size(permit)
-  used.concurrency, used.ids_in_flight = used.concurrency + 1, used.ids_in_flight + ids
-  used.requests, used.ids, used.cost = used.requests + 1, used.ids + ids, used.cost + cost
-end
-
-local function over(name)
-  return caps[name] and used[name] > caps[name]
-end
-
-local waiting = {}
-local entries = redis.call('HGETALL', line)
-for place = 1, #entries, 2 do
-  local entry = cjson.decode(entries[place + 1])
-  if entry.asked + call.patience < now then
-    redis.call('HDEL', line, entries[place])
-  else
-    waiting[entries[place]] = entry
-  end
-end
-local since = waiting[call.meter] and waiting[call.meter].since or now + 1
-waiting[call.meter] = nil
-redis.call('HDEL', line, call.meter)
-
-local granted, pause = 0, 0
-for _, permit in ipairs(call.wanted) do
-  for meter, entry in pairs(waiting) do
-    if entry.since < since or (entry.since == since and meter < call.meter) then
-      count(entry.permit)
-      waiting[meter] = nil
-    end
-  end
-  count(permit)
-  local too_fast = over('requests') or over('ids') or over('cost')
-  if too_fast or over('concurrency') or over('ids_in_flight') then
-    redis.call('HSET', line, call.meter, cjson.encode({permit = permit, since = since, asked = now}))
-    local first = redis.call('ZRANGE', window, 0, 0, 'WITHSCORES')
-    if too_fast and first[2] then
-      pause = math.min(first[2] - now, call.period)
-    end
-    break
-  end
-  local ids, cost = size(permit)
-  redis.call('ZADD', flying, now + call.lease, permit)
-  redis.call('ZADD', window, now + call.transit + call.period, permit)
-  redis.call('HINCRBY', totals, 'ids', ids)
-  redis.call('HINCRBYFLOAT', totals, 'cost', cost)
-  granted = granted + 1
-  for _, entry in pairs(waiting) do
-    since = math.max(since, entry.since + 1)
-  end
-  since = math.max(since, now)
-end
-
-local life = math.max(call.lease, call.transit + call.period, call.patience)
-for _, key in ipairs(KEYS) do
-  if redis.call('PTTL', key) < life then
-    redis.call('PEXPIRE', key, life)
-  end
-end
-return {granted, pause}
-"""
+KEYS = ("flying", "window", "totals", "line", "tokens")
+SCRIPT = files(__package__).joinpath("quota.lua").read_text(encoding="utf-8")
 
 # A waiting limiter asks again within these times, and loses its place after `_PATIENCE` of silence.
 _SHORTEST_PAUSE, _LONGEST_PAUSE, _PATIENCE = 0.005, 0.25, 2.0
@@ -151,10 +29,29 @@ _WANTED_PER_CALL = 64
 class RedisQuota:
     """Makes a `Limits` hold across every process that uses the same Redis and `name`.
 
-    While Redis cannot be reached no request is sent: each attempt fails as a transient fault that costs
-    nothing. `timeout` is the longest wait for Redis, and `lease` how long the slots of a process that died
-    stay taken, both in seconds.
+    `concurrency`, `ids_in_flight` and the rates then count all those processes together. Give them all the
+    same `Limits`, since each holds the shared counts against its own caps. Budgets, retry budgets, circuit
+    breakers and `Retry-After` pauses are not shared.
+
+    A Lua script grants each request on Redis's clock, so the machines' clocks need not agree. That adds a
+    round trip to Redis before each request. Waiting clients take turns and ask again every 5 to 250 ms, and a
+    large request is not starved by small ones. The counts are in five keys, `async-topk:v1:quota:{NAME}:*`,
+    which expire once the quota is idle. Processes on release 0.1.0 share the same counts, apart from tokens.
+
+    A client does not start if Redis refuses the script. While Redis cannot be reached no request is sent, and
+    each attempt fails as a transient fault that costs nothing. If Redis loses the counts, the service can see
+    up to twice its rates for one period, and twice its slots until the next renewal of leases.
+
+    Args:
+        url: A `redis://`, `rediss://` (TLS) or `unix://` address of a primary.
+        name: Which quota this is.
+        timeout: The longest wait for Redis, in seconds.
+        lease: How long the slots of a process that died stay taken, in seconds. A live process renews its
+            leases four times as often. One whose event loop is blocked for a whole lease loses its slots,
+            though its requests may still be running.
     """
+
+    _checked = False
 
     def __init__(self, url: str, *, name: str, timeout: float = 2.0, lease: float = 10.0) -> None:
         if not isinstance(name, str) or not name.strip():
@@ -166,6 +63,22 @@ class RedisQuota:
     def __repr__(self) -> str:
         return f"RedisQuota({self._server!r}, name={self._name!r})"
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_checked": False}
+
+    async def _check(self) -> None:
+        if not self._checked:
+            limiter = _RedisRateLimiter(self._server, self._name, self._lease, Limits())
+            try:
+                await limiter.rehearse()
+                self._checked = True
+            except Refused:
+                raise
+            except Unavailable:
+                pass  # An outage may pass, and until then no request is sent.
+            finally:
+                await limiter.aclose()
+
     def _rate_limiter(self, limits: Limits) -> RateLimiter:
         return _RedisRateLimiter(self._server, self._name, self._lease, limits)
 
@@ -173,23 +86,33 @@ class RedisQuota:
 @dataclass(slots=True, eq=False)
 class _Permit:
     limiter: "_RedisRateLimiter"
-    text: str
+    name: str
+    ids: int
+    cost: float
+    tokens: int
     turn: asyncio.Future[None]
 
+    @property
+    def text(self) -> str:
+        tokens = f" tokens={math.ceil(self.tokens)}" if self.tokens > 0 else ""
+        return f"{self.name}{tokens} {int(self.ids)} {abs(float(self.cost))!r}"
+
     def release(self, *, sent: bool, cost: float | None = None, tokens: int | None = None) -> None:
-        self.limiter._release(self, sent)
+        settled = replace(
+            self, cost=self.cost if cost is None else cost, tokens=self.tokens if tokens is None else tokens
+        )
+        self.limiter._release(self, settled.text if sent else None)
 
 
 class _RedisRateLimiter:
     """One task does all the talking, so Redis sees a permit's grant and its end in that order."""
 
     def __init__(self, server: Server, name: str, lease: float, limits: Limits) -> None:
-        self._server = server
-        self._redis = server.connect()
-        self._script = self._redis.register_script(SCRIPT)
+        self._connection = Connection(server)
+        self._script = self._connection.redis.register_script(SCRIPT)
         self._keys = [f"{KEY_PREFIX}:quota:{{{name}}}:{key}" for key in KEYS]
         self._lease = lease
-        self._token = secrets.token_hex(8)
+        self._name = secrets.token_hex(8)
         self._numbers = itertools.count()
         caps = {
             "concurrency": limits.concurrency,
@@ -197,6 +120,7 @@ class _RedisRateLimiter:
             "requests": limits.requests_per_period,
             "ids": limits.ids_per_period,
             "cost": limits.cost_per_period and spendable(limits.cost_per_period),
+            "tokens": limits.tokens_per_period,
         }
         times = {
             "period": limits.period + _EDGE,
@@ -205,20 +129,21 @@ class _RedisRateLimiter:
             "patience": _PATIENCE,
         }
         self._terms = {key: math.ceil(seconds * 1000) for key, seconds in times.items()} | {
-            "limiter": self._token,
+            "limiter": self._name,
             "caps": {key: float(cap) for key, cap in caps.items() if cap is not None},
         }
         self._waiting: deque[_Permit] = deque()
         self._held: set[_Permit] = set()
-        # In a long outage the oldest are dropped. By then their leases have ended anyway.
-        self._ended: deque[tuple[str, bool]] = deque(maxlen=10_000)
+        # Each has its settled text, or None if it was not sent. In a long outage the oldest are dropped, and
+        # by then their leases have ended anyway.
+        self._ended: deque[tuple[str, str | None]] = deque(maxlen=10_000)
         self._news = asyncio.Event()
         self._closing = False
         self._task: asyncio.Task[None] | None = None
 
     async def acquire(self, ids: int, cost: float, tokens: int = 0) -> _Permit:
-        text = f"{self._token}-{next(self._numbers):x} {int(ids)} {abs(float(cost))!r}"
-        permit = _Permit(self, text, asyncio.get_running_loop().create_future())
+        name = f"{self._name}-{next(self._numbers):x}"
+        permit = _Permit(self, name, ids, cost, tokens, asyncio.get_running_loop().create_future())
         self._waiting.append(permit)
         self._news.set()
         if self._task is None:
@@ -230,19 +155,28 @@ class _RedisRateLimiter:
             raise
         return permit
 
+    async def rehearse(self) -> None:
+        """Takes a permit on keys beside the quota's own, which shows whether Redis will run the script."""
+        brief = {"caps": {}, "period": 1, "transit": 1, "lease": 1, "patience": 1}
+        call = self._terms | brief | {"wanted": [f"{self._name} 1 0.0"], "held": [], "sent": [], "unsent": []}
+        async with self._connection.answering(BRIEF_WAIT):
+            await self._script([f"{key}:check" for key in self._keys], [json.dumps(call)])
+
     async def aclose(self) -> None:
         self._closing = True
         self._news.set()
         try:
             if self._task is not None:
-                await self._task
+                # What Redis does not hear of ends with its lease.
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._task, BRIEF_WAIT)
         finally:
-            await self._redis.aclose()
+            await self._connection.aclose()
 
-    def _release(self, permit: _Permit, sent: bool) -> None:
+    def _release(self, permit: _Permit, settled: str | None) -> None:
         if permit in self._held:
             self._held.remove(permit)
-            self._ended.append((permit.text, sent))
+            self._ended.append((permit.text, settled))
         self._news.set()
 
     async def _talk(self) -> None:
@@ -265,15 +199,15 @@ class _RedisRateLimiter:
         call = self._terms | {
             "wanted": [permit.text for permit in wanted],
             "held": [permit.text for permit in self._held],
-            "sent": [text for text, sent in ended if sent],
-            "unsent": [text for text, sent in ended if not sent],
+            "sent": [[text, settled] for text, settled in ended if settled],
+            "unsent": [text for text, settled in ended if not settled],
         }
         try:
-            async with self._server.answering():
+            async with self._connection.answering():
                 granted, milliseconds = await self._script(self._keys, [json.dumps(call)])
         except Exception as error:  # Whatever it was, the waiters must hear of it.
             # Redis may have granted these before the reply was lost.
-            self._ended += [*ended, *((permit.text, False) for permit in wanted)]
+            self._ended += [*ended, *((permit.text, None) for permit in wanted)]
             self._refuse_all(str(error) if isinstance(error, Unavailable) else type(error).__name__)
             return self._lease / 4 if self._held or self._ended else None
 

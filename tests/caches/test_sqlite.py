@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from async_topk import ArgumentError, Attribute, Client, FormatError, SQLiteCache
+from async_topk import ArgumentError, Attribute, Client, FormatError, SQLiteCache, TopKError
 from async_topk.mock_server import MockServer
 from tests.caches.contract import (
     check_holds_the_awkward_cells,
@@ -154,3 +154,61 @@ async def test_a_killed_job_pays_again_only_for_what_was_in_flight(path):
         printed, _ = await (await python(JOB, server.url("a"), str(path))).communicate()
     assert printed.decode().strip() == str((-server.values()[:, 0]).argsort()[:3].tolist())
     assert 600 <= server.bill.cells <= 600 + 2 * 10
+
+
+async def own_value(ids, context):
+    return [float(id) for id in ids]
+
+
+def stored(path):
+    with closing(sqlite3.connect(path)) as database:
+        return database.execute("SELECT count(*) FROM cells").fetchone()[0]
+
+
+@pytest.mark.parametrize(
+    "lock",
+    ["BEGIN IMMEDIATE", "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE"],
+    ids=["writes", "reads too"],
+)
+async def test_queries_and_closing_go_on_under_a_lock_and_nothing_is_lost(lock, path, caplog):
+    attributes, cache = [Attribute("a", 1, 1, own_value)], SQLiteCache(path)
+    async with Client(attributes, cache=cache) as client:
+        await client.top_k(range(100))
+    with closing(sqlite3.connect(path, isolation_level=None)) as other:
+        other.executescript(lock)
+        async with Client(attributes, cache=cache) as client:
+            first, again = [await client.top_k(range(100, 400), 1) for _ in range(2)]
+            old = await client.top_k(range(100))
+        assert (first.ids, first.cost, again.cost) == ([399], 300, 0)
+        assert "locked by another connection" in first.warnings[0]
+        assert old.cost == (0 if lock == "BEGIN IMMEDIATE" else 100)
+        assert "closed with unsaved values" in caplog.text
+    async with opened(cache):
+        pass
+    assert stored(path) == 400
+    assert asyncio.all_tasks() == {asyncio.current_task()}
+
+
+async def test_an_idle_cache_saves_once_the_lock_is_gone(path):
+    async with opened(SQLiteCache(path)) as cache:
+        with closing(sqlite3.connect(path, isolation_level=None)) as other:
+            other.execute("BEGIN IMMEDIATE")
+            with pytest.raises(TopKError, match="locked"):
+                await cache.put("n", [1, 2], [1.0, 2.0])
+        async with asyncio.timeout(20):
+            while stored(path) != 2:  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+
+
+async def test_a_locked_file_that_is_not_ours_is_never_written(path):
+    run_sql(path, "CREATE TABLE cells (x)")
+    before = path.read_bytes()
+    with closing(sqlite3.connect(path, isolation_level=None)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        async with opened(SQLiteCache(path)) as cache:
+            with pytest.raises(TopKError, match="locked"):
+                await cache.put("n", [1], [1.0])
+            other.execute("ROLLBACK")
+            with pytest.raises(FormatError, match="another program's"):
+                await cache.get("n", [2])
+    assert path.read_bytes() == before

@@ -4,6 +4,7 @@ import subprocess
 import time
 
 import pytest
+from redis import Redis
 
 from tests.services.launching import free_ports
 
@@ -18,10 +19,14 @@ class RedisServer:
         [self.port] = free_ports(1)
         self.url = f"redis://:{PASSWORD}@127.0.0.1:{self.port}/0"
 
-    def start(self):
+    def run(self, *command):
+        with Redis.from_url(self.url) as redis:
+            return redis.execute_command(*command)
+
+    def start(self, *more):
         options = ["--bind", "127.0.0.1", "--port", str(self.port), "--requirepass", PASSWORD, "--save", ""]
         self._process = subprocess.Popen(
-            ["redis-server", *options], cwd=self._folder, stdout=subprocess.DEVNULL
+            ["redis-server", *options, *more], cwd=self._folder, stdout=subprocess.DEVNULL
         )
         while self._process.poll() is None:
             with socket.socket() as probe:

@@ -12,12 +12,14 @@ from redis.asyncio import Redis
 from async_topk import Attribute, Client, Limits, QueryError, RetryPolicy
 from async_topk.mock_server import Caps, MockServer
 from async_topk.redis import RedisQuota
+from async_topk.redis._quota import KEYS
 from tests.caches.test_sqlite import python
 from tests.fleet.conftest import PASSWORD
 from tests.fleet.test_cache import VERSION_1
 
 pytestmark = pytest.mark.services
 
+RELEASED_SCRIPT = Path(__file__).with_name("quota-0.1.0.lua").read_text()
 PRICED = [Attribute("a", 1, 0.1)]
 
 REPLICA = """
@@ -37,22 +39,22 @@ print(top_k_blocking(attributes, range(200), on_error="degrade").stop_reason)
 
 
 @pytest.fixture
-async def meters(redis_server):
-    """Makes two meters on one quota, as two processes would have."""
+async def limiters(redis_server):
+    """Makes two rate limiters on one quota, as two processes would have."""
     async with AsyncExitStack() as stack:
 
         def make(name="vendor", lease=10, **caps):
             quota = RedisQuota(redis_server.url, name=name, lease=lease)
             pair = [quota._rate_limiter(Limits(**caps)) for _ in range(2)]
-            for meter in pair:
-                stack.push_async_callback(meter.aclose)
+            for limiter in pair:
+                stack.push_async_callback(limiter.aclose)
             return pair
 
         yield make
 
 
-async def waiting(meter, ids=1, seconds=0.15):
-    task = asyncio.create_task(meter.acquire(ids, 0.0))
+async def waiting(limiter, ids=1, seconds=0.15, cost=0.0, tokens=0):
+    task = asyncio.create_task(limiter.acquire(ids, cost, tokens))
     await asyncio.sleep(seconds)
     assert not task.done()
     return task
@@ -93,8 +95,8 @@ async def test_without_the_shared_quota_they_do():
     assert server.bill.refusals[429]
 
 
-async def test_a_large_request_is_not_starved(meters):
-    one, other = meters(ids_in_flight=10)
+async def test_a_large_request_is_not_starved(limiters):
+    one, other = limiters(ids_in_flight=10)
     held = await one.acquire(4, 0.0)
     large = await waiting(other, 10)
     small = await waiting(one, 1)
@@ -103,39 +105,108 @@ async def test_a_large_request_is_not_starved(meters):
     await soon(small)
 
 
-async def test_unsent_and_cancelled_requests_give_their_share_back(meters):
-    one, other = meters(requests_per_period=1, period=60)
+async def test_unsent_and_cancelled_requests_give_their_share_back(limiters):
+    one, other = limiters(requests_per_period=1, period=60)
     permit = await one.acquire(1, 0.5)
     (await waiting(one)).cancel()
     second = await waiting(other)
     permit.release(sent=False)
     (await soon(second)).release(sent=True)
     (await waiting(one)).cancel()
-    await soon(meters(name="another vendor", requests_per_period=1)[0].acquire(1, 0.0))
+    await soon(limiters(name="another vendor", requests_per_period=1)[0].acquire(1, 0.0))
 
 
-async def test_a_lease_lasts_while_its_process_does(meters, redis_server):
+async def test_a_lease_lasts_while_its_process_does(limiters, redis_server):
     async with MockServer(PRICED, latency=60) as server:
         replica = await python(REPLICA, server.url("a"), redis_server.url, '{"concurrency": 1}')
         replica.stdin.write(b"\n")
         while not server.bill.requests and replica.returncode is None:  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         try:
-            turn = await waiting(meters(concurrency=1)[0], seconds=1.6)
+            turn = await waiting(limiters(concurrency=1)[0], seconds=1.6)
         finally:
             replica.kill()
             await replica.communicate()
         await soon(turn)
 
 
-async def test_counts_what_version_1_wrote(meters, redis_server):
+async def test_counts_what_version_1_wrote(limiters, redis_server):
     async with Redis.from_url(redis_server.url) as redis:
         for command in VERSION_1["quota"]:
             await redis.execute_command(*command)
     for caps in ({"ids_in_flight": 8}, {"ids_per_period": 8}):
-        meter, _ = meters(**caps)
-        (await waiting(meter, 2)).cancel()
-        (await soon(meter.acquire(1, 0.0))).release(sent=False)
+        limiter, _ = limiters(**caps)
+        (await waiting(limiter, 2)).cancel()
+        (await soon(limiter.acquire(1, 0.0))).release(sent=False)
+
+
+@pytest.mark.parametrize("unit", ["tokens", "cost"])
+async def test_a_permit_counts_as_reserved_and_then_as_settled(unit, limiters):
+    def amount(count):
+        return {"cost": 0.0, "tokens": 0} | {unit: count}
+
+    one, other = limiters(**{f"{unit}_per_period": 1000}, period=60)
+    permit = await one.acquire(1, **amount(900))
+    second = await waiting(other, **amount(500))
+    permit.release(sent=True, **amount(300))
+    (await soon(second)).release(sent=True, **amount(650))
+    (await waiting(one, **amount(51))).cancel()
+    await soon(one.acquire(1, **amount(50)))
+
+
+def ask_as_released(server, wanted, **caps):
+    """Runs release 0.1.0's own script, and returns how many permits it grants."""
+    keys = [f"async-topk:v1:quota:{{vendor}}:{key}" for key in ("flying", "window", "totals", "line")]
+    call = {"meter": "old", "caps": caps, "wanted": wanted, "held": [], "sent": [], "unsent": []}
+    times = {"period": 60_000, "transit": 1000, "lease": 10_000, "patience": 1}
+    return server.run("EVAL", RELEASED_SCRIPT, len(keys), *keys, json.dumps(call | times))[0]
+
+
+async def test_shares_its_counts_with_a_released_process(limiters, redis_server):
+    limiter, _ = limiters(ids_per_period=10, tokens_per_period=100, period=60)
+    await limiter.acquire(6, 0.5, 40)
+    assert ask_as_released(redis_server, ["old-0 3 0.5", "old-1 2 0.5"], ids=10) == 1
+    assert ask_as_released(redis_server, ["old-2 1 0.25"], cost=1) == 0
+    assert ask_as_released(redis_server, []) == 0
+    (await waiting(limiter, 2)).cancel()
+    (await waiting(limiter, 1, tokens=61)).cancel()
+    await soon(limiter.acquire(1, 0.0, 60))
+
+
+async def test_tokens_end_even_if_a_released_process_drops_their_permit(limiters, redis_server):
+    brief, _ = limiters(period=0.05)
+    lasting, _ = limiters(tokens_per_period=100, period=60)
+    (await brief.acquire(1, 0.0, 70)).release(sent=True)
+    await lasting.acquire(1, 0.0, 30)
+    await asyncio.sleep(1.1)
+    ask_as_released(redis_server, [])
+    await soon(lasting.acquire(1, 0.0, 70))
+    (await waiting(lasting, tokens=1)).cancel()
+
+
+@pytest.mark.parametrize("cap", ["ids_per_period", "cost_per_period", "tokens_per_period"])
+@pytest.mark.parametrize("released_process_asks", [False, True])
+async def test_evicted_totals_are_recounted(cap, released_process_asks, limiters, redis_server):
+    limiter, _ = limiters(**{cap: 10}, period=60)
+    await limiter.acquire(8, 8.0, 8)
+    assert redis_server.run("DEL", "async-topk:v1:quota:{vendor}:totals") == 1
+    if released_process_asks:
+        assert ask_as_released(redis_server, ["old-0 1 1.0"]) == 1
+    (await waiting(limiter, 3, cost=3.0, tokens=3)).cancel()
+    await soon(limiter.acquire(1, 1.0, 1))
+
+
+@pytest.mark.parametrize("key", KEYS)
+async def test_any_evicted_key_heals_within_a_period(key, limiters, redis_server):
+    limiter, _ = limiters(ids_per_period=10, tokens_per_period=10, period=0.1)
+    (await limiter.acquire(5, 0.0, 5)).release(sent=True)
+    redis_server.run("DEL", f"async-topk:v1:quota:{{vendor}}:{key}")
+    (await soon(limiter.acquire(10, 0.0, 10))).release(sent=True)
+    await asyncio.sleep(0.15)
+    lasting, _ = limiters(ids_per_period=10, tokens_per_period=10, period=60)
+    await soon(lasting.acquire(9, 0.0, 9))
+    (await waiting(lasting, 2)).cancel()
+    (await waiting(lasting, 1, tokens=2)).cancel()
 
 
 @pytest.mark.parametrize(("begin", "end"), [("kill", "start"), ("freeze", "thaw")])

@@ -23,6 +23,7 @@ class SlotPool:
     """The slots of one `Limits`."""
 
     def __init__(self, dispatcher: "Dispatcher", limits: Limits, columns: Ints) -> None:
+        self.limits = limits
         self.free = limits.concurrency
         self.rate_limiter = rate_limiter_for(limits)
         self.columns = columns
