@@ -10,7 +10,7 @@ from benchmarks.workloads import load_workloads
 def main(folder: str) -> None:
     print("| Workload | Curve at 0.85 | at 0.95 | at 0.99 | Fitted for 0.95: cost | recall | CPU to fit |")
     print("|---|---|---|---|---|---|---|")
-    for name, attributes, train, test in load_workloads(folder):
+    for name, attributes, train, test, *_ in load_workloads(folder):
         started = time.process_time()
         cascade = Cascade.fit(train, attributes)
         seconds = time.process_time() - started

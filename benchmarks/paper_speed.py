@@ -24,7 +24,7 @@ async def print_live_costs(workloads: Sequence[Workload]) -> None:
     print("\nOver HTTP with default limits, against one probe at a time (k = 10, mean over test queries)\n")
     columns = ("Sequential cost", "Live cost", "Extra", "Most extra", "Sequential accuracy", "Live accuracy")
     print_row("Workload", "Strategy", *columns, "Requests", "Round trips", header=True)
-    for name, attributes, train, test in workloads:
+    for name, attributes, train, test, *_ in workloads:
         layout = Layout(attributes)
         strategies = {
             "MPro": MPro.fit(train, attributes),
@@ -73,7 +73,7 @@ def print_search_times() -> None:
     print_row(
         "Strategy", "CPU seconds, 100,000 x 10", "1,000,000 x 10", "Peak memory over the matrix", header=True
     )
-    _, attributes, train, _ = random_workload(1, rows=10_000, test=0)
+    _, attributes, train, *_ = random_workload(1, rows=10_000, test=0)
     layout = Layout(attributes)
     small, large = (random_workload(2, rows=rows, train=0).test[0] for rows in (100_000, 1_000_000))
     strategy: Strategy

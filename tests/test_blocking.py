@@ -315,7 +315,8 @@ while not all(job.ready() for job in jobs):
     gevent.sleep(0.001)
     ticks += 1
 print([job.get().ids[0] for job in jobs], ticks > 8)
-print([result.cost for result in client.top_k_many([range(80), range(90)])], asyncio.run(asyncio.sleep(0, "free")))
+costs = [result.cost for result in client.top_k_many([range(80), range(90)])]
+print(costs, asyncio.run(asyncio.sleep(0, "free")))
 with gevent.Timeout(0.01, False):
     client.top_k(range(100, 1000))
 gevent.sleep(0.3)

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import count, cycle
+from itertools import count
 from statistics import fmean
 from typing import NamedTuple, cast
 
@@ -67,7 +67,7 @@ def evaluate(
     if confidence >= 1:
         raise ArgumentError(f"confidence must be under 1, as in 0.95, but is {confidence:g}")
     report_progress = progress_reporter(progress)
-    queries = _with_weights(past_queries(history, layout)[0], layout, weights)
+    queries = past_queries(history, layout, weights)[0]
     named = {name: _checked(name, each, queries, weights is None) for name, each in given.items()}
     truth = _Truth(queries, [query.layout.scores(query.values) for query in queries], k)
     typical = sorted(queries, key=lambda query: len(query.values))[(len(queries) - 1) // 2]
@@ -183,20 +183,6 @@ class _Truth(NamedTuple):
             rounds = math.ceil(by_quota.max() - 1e-9)
             outcomes.append(Outcome(winners, cost, fraction, recall, int(requests.sum()), rounds, done=True))
         return self.means(outcomes)
-
-
-def _with_weights(queries: list[PastQuery], layout: Layout, weights: object) -> list[PastQuery]:
-    if weights is None:
-        return queries
-    several = isinstance(weights, Iterable) and not isinstance(weights, Mapping | str)
-    sample = cast(Iterable[object], weights) if several else [weights]
-    scorers = [layout.with_weights(each).scorer for each in sample]
-    if not scorers:
-        raise ArgumentError("weights is empty: give at least one mapping from attribute names to numbers")
-    return [
-        query._replace(layout=query.layout.replacing(scorer=scorer))
-        for query, scorer in zip(queries, cycle(scorers))
-    ]
 
 
 def _checked(name: str, given: object, queries: Sequence[PastQuery], recorded: bool) -> Strategy:

@@ -98,7 +98,7 @@ class Layout:
         for name, weight in weights.items():
             span = {"minimum": -LARGEST_MAGNITUDE, "maximum": LARGEST_MAGNITUDE}
             changed[self.column_of(name, "weights")] = real_number(f"the weight of {name!r}", weight, **span)
-        return self.replacing(scorer=WeightedSum(changed))
+        return self if (changed == self.scorer.weights).all() else self.replacing(scorer=WeightedSum(changed))
 
     def column_of(self, name: object, argument: str) -> int:
         if name not in self.names:

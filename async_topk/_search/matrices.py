@@ -1,7 +1,7 @@
 """Checks history, and turns it into matrices with the weights and the prices that each query had."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +22,29 @@ class PastQuery(NamedTuple):
     record: Query
 
 
-def past_queries(history: Iterable[ArrayLike], layout: Layout) -> tuple[list[PastQuery], Layout]:
-    """The queries that have rows, and the layout to plan with, which has their mean prices."""
+def past_queries(
+    history: Iterable[ArrayLike], layout: Layout, weights: object = None
+) -> tuple[list[PastQuery], Layout]:
+    """The queries that have rows, and the layout to plan with, which has their mean prices.
+
+    `weights` is a sample of them, or one mapping, to deal to the queries in place of those recorded.
+    """
     matrices = checked_matrices(history, layout)
     if isinstance(history, History):
         records = [record for record in history._queries if len(record.values)]
     else:
         records = [Query(str(number), (), matrix) for number, matrix in enumerate(matrices)]
-    layouts = [layout.with_weights(record.weights if layout.scorer.linear else None) for record in records]
+    sample: Sequence[object]
+    if weights is None:
+        sample = [record.weights if layout.scorer.linear else None for record in records]
+    elif isinstance(weights, Mapping | str) or not isinstance(weights, Iterable):
+        sample = [weights]
+    elif not (sample := list(weights)):
+        raise ArgumentError("weights is empty: give at least one mapping from attribute names to numbers")
+    choices = [layout.with_weights(each) for each in sample]
+    # A long sample may be in order, so it is dealt from end to end.
+    step = max(len(choices) / len(records), 1)
+    layouts = [choices[int(number * step) % len(choices)] for number in range(len(records))]
     if layout.prices.by_token.any() or any(record.units for record in records):
         usage = _usage(records, layout)
         prices = [layout.prices.expecting(each[:, :2], each[:, 2]) for each in (*usage, usage.mean(axis=0))]

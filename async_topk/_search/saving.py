@@ -8,8 +8,11 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from async_topk._errors import ArgumentError
 from async_topk._files.text import FilePath
+from async_topk._types import Floats
 
 FORMAT = "async-topk strategy"
 VERSION = 2
@@ -55,3 +58,19 @@ def _write_atomically(target: Path, text: str) -> None:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def require(holds: object, key: str) -> None:
+    if not holds:
+        raise ValueError(f"its {key!r} is not as `save` writes it")
+
+
+def numbers(saved: Any, key: str, shape: tuple[int, ...] | None = None) -> Floats:
+    array = np.array(saved, np.float64)
+    require(np.isfinite(array).all() and shape in (None, array.shape), key)
+    return array
+
+
+def integers(saved: dict[str, Any], key: str, least: int, below: float) -> tuple[int, ...]:
+    require(all(type(each) is int and least <= each < below for each in saved[key]), key)
+    return tuple(saved[key])

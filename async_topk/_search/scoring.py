@@ -28,6 +28,10 @@ class Scorer(ABC):
     @abstractmethod
     def __call__(self, values: Floats) -> Floats: ...
 
+    def estimate(self, values: Floats) -> Floats:
+        """For rows that hold guesses, at which a model may be undefined. Those get the lowest score."""
+        return self(values)
+
     @property
     def weights(self) -> Floats:
         raise ArgumentError(
@@ -39,6 +43,10 @@ class Scorer(ABC):
         """What these columns of `values` are known to add to each row's score."""
         terms = (values[:, column] * effect for column in columns if (effect := self.linear_part[column]))
         return sum(terms, np.zeros(len(values)))
+
+    def terms(self, values: Floats) -> Floats:
+        """What each value is known to add to its row's score."""
+        return values * self.linear_part
 
     def best_possible(self, row: Floats, unknown: Bools, low: Floats, high: Floats) -> float:
         """The highest score of a row whose `unknown` values lie between `low` and `high`."""

@@ -153,9 +153,9 @@ class Search(ABC):
         """Each row's best guess of its score; exactly `layout.scores` for a row read in full."""
         return self.scores_with(self.guesses())
 
-    def guesses(self) -> Guesses:
+    def guesses(self, predictors: list[int] | None = None) -> Guesses:
         typical = np.array([self._typical_value(column) for column in range(self.layout.width)])
-        return Guesses(self.layout, self.values, self.state >= READ, self.predictors(), typical)
+        return Guesses(self.layout, self.values, self.state >= READ, predictors or self.predictors(), typical)
 
     def scores_with(self, guesses: Guesses) -> Floats:
         """Each row's score, with a guess for each cell that has no entry."""
@@ -200,8 +200,9 @@ class Search(ABC):
         if column in self._stand_ins:
             return self._stand_ins[column]
         read = self.values[:, column][self.state[:, column] >= READ]
-        if len(read) and self.layout.scorer.slow and not len(read := read[~np.isnan(read)]):
-            return math.nan
+        if len(read) and not self.layout.scorer.linear:
+            # A model may take only values that occur, such as the codes of categories.
+            return float(np.sort(read)[(len(read) - 1) // 2])
         # A mean can round to just outside the values it comes from, and so outside the bounds.
         return float(np.clip(read.mean(), read.min(), read.max())) if len(read) else self._prior_value(column)
 

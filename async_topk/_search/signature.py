@@ -59,6 +59,8 @@ class Signature:
                     raise ArgumentError(
                         f"the strategy was fitted with {what} {old!r} for attribute {name!r}, "
                         f"which now has {new!r}; fit it again"
+                        + ", or give Adaptive.fit a sample of weights="
+                        * (what == "weight")
                     )
         if self.witnesses:
             rows = np.array(self.witnesses, np.float64)

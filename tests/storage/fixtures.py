@@ -1,6 +1,6 @@
-"""Saved strategies of format version 1, each beside the decisions that it made when it was saved.
+"""Saved strategies of each format version, each beside the decisions that it made when it was saved.
 
-`python -m tests.storage.fixtures NAME...` writes the named ones. A released fixture is never written again.
+`python -m tests.storage.fixtures NAME...` writes the named ones. A released one is never written again.
 """
 
 import hashlib
@@ -31,6 +31,14 @@ def queries(count, seed):
     return list(cells)
 
 
+def product(rows):
+    return rows[:, 0] * rows[:, 3] - rows[:, 1] / 4
+
+
+def grade(rows):
+    return np.minimum(np.floor(3 * rows[:, 3]), 4)
+
+
 RECIPES = {
     "adaptive": lambda: Adaptive.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9),
     "cascade": lambda: Cascade.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9),
@@ -41,11 +49,20 @@ RECIPES = {
     "pr": lambda: PR.fit(queries(5, 0), ATTRIBUTES, k=3),
     "sample": lambda: Sample(0.3, seed=7),
     "ub": UB,
+    "adaptive-unranked": lambda: Adaptive.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9, ranked=False),
+    "adaptive-weights": lambda: Adaptive.fit(
+        queries(30, 0), ATTRIBUTES, 3, 0.9, weights=[{"age": -1}, {"age": 0}]
+    ),
+    "adaptive-model": lambda: Adaptive.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9, score=product),
+    "adaptive-grades-model": lambda: Adaptive.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9, score=grade),
+    "cascade-model": lambda: Cascade.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9, score=product),
 }
 
 
-def decisions(strategy):
-    layout = Layout(replace(attribute, limits=ONE_AT_A_TIME) for attribute in ATTRIBUTES)
+def decisions(strategy, name=""):
+    score = None if not name.endswith("model") else grade if "grades" in name else product
+    layout = Layout([replace(attribute, limits=ONE_AT_A_TIME) for attribute in ATTRIBUTES], score)
+    strategy._check(layout)
     made = []
     for matrix in queries(3, 1):
         search, probes, cost = drive(strategy, layout, matrix, 3, np.random.default_rng(0))
@@ -58,5 +75,6 @@ def decisions(strategy):
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         strategy = RECIPES[name]()
-        strategy.save(FOLDER / f"{name}.json")
-        (FOLDER / f"{name}.decisions").write_text(json.dumps(decisions(strategy)) + "\n")
+        path = FOLDER.with_name(f"v{strategy._format_version()}") / f"{name}.json"
+        strategy.save(path)
+        path.with_suffix(".decisions").write_text(json.dumps(decisions(strategy, name)) + "\n")

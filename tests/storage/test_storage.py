@@ -22,12 +22,15 @@ def test_a_loaded_strategy_decides_alike(name, path):
     loaded = load_strategy(path)
     assert type(loaded) is type(strategy)
     assert loaded._to_json() == strategy._to_json()
-    assert decisions(loaded) == decisions(strategy)
+    assert decisions(loaded, name) == decisions(strategy, name)
 
 
-@pytest.mark.parametrize("fixture", sorted(FOLDER.glob("*.json")), ids=lambda fixture: fixture.stem)
-def test_version_1_files_decide_as_recorded(fixture):
-    assert decisions(load_strategy(fixture)) == json.loads(fixture.with_suffix(".decisions").read_text())
+@pytest.mark.parametrize(
+    "fixture", sorted(FOLDER.parent.glob("v*/*.json")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_files_of_every_version_decide_as_recorded(fixture):
+    recorded = json.loads(fixture.with_suffix(".decisions").read_text())
+    assert decisions(load_strategy(fixture), fixture.stem) == recorded
 
 
 def test_every_kind_has_a_version_1_file():
@@ -82,7 +85,7 @@ def test_says_what_is_wrong(change, message, path):
 )
 def test_refuses_foreign_files(content, path):
     path.write_bytes(content)
-    with pytest.raises(FormatError, match="not a saved strategy"):
+    with pytest.raises(FormatError, match=r"not a saved strategy|is pickle data"):
         load_strategy(path)
 
 

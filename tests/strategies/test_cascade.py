@@ -41,16 +41,45 @@ def fitted():
 def test_direct_form_completes_the_best_partial_sums(seed):
     rng = np.random.default_rng(seed)
     layout, matrix, k = awkward_case(rng)
+    while not layout.needed.any():
+        layout, matrix, k = awkward_case(rng)
     matrix = matrix + rng.random(matrix.shape) / 1000
-    column, complete = rng.integers(layout.width), int(rng.integers(1, 30))
+    column, complete = rng.choice(np.flatnonzero(layout.needed)), int(rng.integers(1, 30))
     cascade = Cascade(first=[layout.names[column]], complete=complete)
     search, _, _ = drive(cascade, layout, matrix, k, rng, withdraw=0.2)
 
     first = list(layout.group_of[column])
     partial = matrix[:, first] @ layout.scorer.weights[first]
+    assert partial.any()
     shortlist = sorted(np.argsort(-partial, kind="stable")[: max(k, complete)])
     assert search.winners().tolist() == [shortlist[row] for row in brute_force(layout, matrix[shortlist], k)]
     assert search.open_rows() == 0
+
+
+@pytest.mark.parametrize("score", [None, lambda rows: rows[:, 1] ** 3], ids=["sum", "model"])
+def test_direct_form_follows_a_first_stage_that_only_predicts(score):
+    attributes = [Attribute("retriever", 0, 0), Attribute("rerank", 1, 10)]
+    rng = np.random.default_rng(0)
+    matrix = rng.permutation(200)[:, None] + rng.random((200, 2)) * 5
+    outcome = replay(Cascade(["retriever"], 20), Layout(attributes, score), matrix, 5)
+    assert (outcome.recall, outcome.cost) == (1, 200)
+
+
+def test_direct_form_says_that_it_cannot_weigh_a_predictor():
+    assert "cannot weigh 'hint'" in Cascade(["noise", "hint"], 20)._caveats(LAYOUT, 200, 10)[0]
+    assert Cascade(["hint"], 20)._caveats(LAYOUT, 200, 10) == []
+
+
+def test_tied_rows_do_not_make_up_for_a_better_one():
+    rng = np.random.default_rng(0)
+    attributes = [Attribute("hint", 0, 1), Attribute("grade", 1, 50)]
+
+    def graded(count):
+        latent = rng.normal(size=(count, 150, 1))
+        noisy = latent + rng.normal(size=(count, 150, 2)) * [0.7, 0.3]
+        return np.dstack([noisy[..., 0], np.digitize(noisy[..., 1], [0.5, 2])])
+
+    assert means(Cascade.fit(graded(80), attributes), graded(200), layout=Layout(attributes))[1] > 0.94
 
 
 @pytest.mark.parametrize("seed", range(25))

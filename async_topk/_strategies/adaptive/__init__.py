@@ -8,7 +8,8 @@ Var(y | columns read) for its price. A checkpoint is a place in that order, a st
 two checkpoints, and spent(c) is the share of a row's full price that is paid by checkpoint c.
 
 Prediction (predictor.py). At each checkpoint, regressions on the columns read give each row a mean m, which
-estimates y up to a constant of the query, and a spread s, which estimates E|y - m|.
+estimates y up to a constant of the query, and a spread s, which estimates E|y - m|. Values and y may be mapped
+to normal scores first. Under a model f, or weights that vary, m rests on f(E[row | columns read]) (filled.py).
 
 Cut (cut.py). A row's z-score is z = (m - t) / s. The likely threshold t solves
 
@@ -32,6 +33,8 @@ Calibration (calibration.py). Each of n past queries is replayed at every knob, 
 it. Conformal risk control takes the cheapest knob at which
 
     (sum of the n recalls) / (n + 1) >= the target.
+
+Choice (fitting.py). Plans of each form, and a fixed-depth cascade, are compared on held-out queries.
 
 Search (search.py). A cohort of rows reads a stage, is cut, and goes on. Under a tight budget, budget.py
 narrows the cohorts.

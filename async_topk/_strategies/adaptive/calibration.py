@@ -148,7 +148,7 @@ class _Replay:
 
     def __init__(self, plan: Plan, query: ScoredQuery, k: int) -> None:
         self._query, self._k = query, min(k, len(query.scores))
-        self._predicted = cache(lambda checkpoint: plan.predictor.predict(checkpoint, query.values))
+        self._predicted = cache(lambda at: plan.predictor.predict(at, query.values, query.layout.scorer))
         self._merits: dict[tuple[object, ...], Floats] = {}
         layout, columns = query.layout, plan.schedule.columns
         # The first column of a group pays for all of it.

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from async_topk._errors import ScoreError
 from async_topk._search.layout import Layout
 from async_topk._strategies.adaptive.calibration import KNOBS, Calibration, Trials, queries_needed, try_plans
 from async_topk._strategies.adaptive.cut import Rule
+from async_topk._strategies.adaptive.filled import FilledPredictor, learn_filled
 from async_topk._strategies.adaptive.margins import LOSSES, Induction, Snapshot, best_points
 from async_topk._strategies.adaptive.plan import Goal, Plan, rarity, worthwhile_fills
-from async_topk._strategies.adaptive.predictor import in_normal_scores, learn_predictor
-from async_topk._strategies.adaptive.schedule import Ordering, with_checkpoints
-from async_topk._strategies.adaptive.training_set import ScoredQuery, TrainingSet
+from async_topk._strategies.adaptive.predictor import Predictor, in_normal_scores, learn_predictor
+from async_topk._strategies.adaptive.schedule import Ordering, for_ordering, with_checkpoints
+from async_topk._strategies.adaptive.training_set import ScoredQuery, TrainingSet, with_influences
 from async_topk._types import Floats
 
 # A round trip must save this share of the cost: by default, and when `max_rounds` allows it.
@@ -31,9 +34,13 @@ _LITTLE_SAVED = 0.5
 
 
 class Recipe(NamedTuple):
-    """`form` is how scores are predicted. With `every_hint`, no hint is given up for its price."""
+    """How scores are predicted: in `normal` scores or their own, and by a regression or on `filled` rows.
 
-    form: Literal["linear", "normal"]
+    With `every_hint`, no hint is given up for its price.
+    """
+
+    normal: bool = False
+    filled: bool = False
     every_hint: bool = False
 
 
@@ -44,19 +51,25 @@ class Learner:
         self._layout, self._goal = layout, goal
         self._sample = [query for query in queries if len(query.values) > goal.k]
         raw = TrainingSet(self._sample or queries, layout, goal.k)
-        rows, scales = in_normal_scores(raw) if recipe.form == "normal" else (raw, ())
-        ordering = Ordering(rows, layout, layout.needed)
+        rows, scales = in_normal_scores(raw) if recipe.normal else (raw, ())
+        ordering = Ordering(
+            for_ordering(rows, layout, scales) if recipe.filled else rows, layout, layout.needed
+        )
         greedy = ordering.greedy()
         groups = greedy if recipe.every_hint else ordering.pruned(greedy, goal.recall)
         self.pruned = groups != greedy
         schedule, self._spent = with_checkpoints(groups, ordering.spreads(groups), layout)
         if not self._sample:
             schedule, self._spent = schedule._replace(depths=()), []
-        predictor = learn_predictor(rows, schedule)
-        predictor = replace(predictor, scales=scales, typical_values=raw.winsorized.mean(axis=0))
+        predictor: Predictor | FilledPredictor
+        if recipe.filled:
+            predictor, predictions = learn_filled(raw, schedule, self._spent, scales[-1] if scales else None)
+        else:
+            typical_values = raw.winsorized.mean(axis=0) if layout.scorer.linear else raw.medians
+            predictor = replace(learn_predictor(rows, schedule), scales=scales, typical_values=typical_values)
+            predictions = [predictor.predict(at, raw.values, layout.scorer) for at in range(len(self._spent))]
 
         rule = Rule(accepts=not goal.ranked)
-        predictions = [predictor.predict(checkpoint, raw.values) for checkpoint in range(len(self._spent))]
         snapshots = [
             Snapshot(rows.z_scores(means, spreads), spreads, spent)
             for (means, spreads), spent in zip(predictions, self._spent, strict=True)
@@ -107,6 +120,8 @@ class Learner:
         return margins
 
     def _with_instalments(self, plan: Plan, most: int, round_price: float) -> Plan:
+        if any(query.layout.scorer is not self._layout.scorer for query in self._sample):
+            return plan  # The highest score depends on the weights.
         k, ceiling = self._goal.k, max(float(query.scores.max()) for query in self._sample)
         last_stage = list(plan.schedule.columns[plan.depth(max(plan.cuts(0))) :])
         # A pause splits a request in two.
@@ -140,6 +155,9 @@ class Choice(NamedTuple):
 def choose_plan(
     queries: Sequence[ScoredQuery], layout: Layout, goal: Goal, report: Callable[[float], object]
 ) -> Choice:
+    if not layout.scorer.linear:
+        with suppress(ScoreError):
+            queries = with_influences(queries, layout, goal.k)
     learners = _promising(queries, layout, goal)
     candidates = [(learner, plan) for learner in learners.values() for plan in learner.plans()]
     report(0.2)
@@ -165,13 +183,21 @@ def choose_plan(
 
 def _promising(queries: Sequence[ScoredQuery], layout: Layout, goal: Goal) -> dict[Recipe, Learner]:
     """The recipes that are worth cross-validating, the one to prefer first."""
-    # A weighted sum knows the part of a score that is read. A lone attribute has no such part to lose.
-    recipes = [Recipe("linear"), Recipe("normal")]
-    if np.count_nonzero(layout.needed) == 1:
-        recipes = [Recipe("normal")]
+    if not layout.scorer.linear:
+        recipes = [Recipe(filled=True), Recipe(normal=True, filled=True), Recipe(normal=True)]
+    elif any(query.layout.scorer is not layout.scorer for query in queries):
+        recipes = [Recipe(filled=True)]
+    elif np.count_nonzero(layout.needed) > 1:
+        # A weighted sum knows the part of a score that is read. A lone attribute has no such part to lose.
+        recipes = [Recipe(), Recipe(normal=True)]
+    else:
+        recipes = [Recipe(normal=True)]
     learners = {}
     for recipe in recipes:
-        learners[recipe] = Learner(recipe, queries, layout, goal)
+        try:
+            learners[recipe] = Learner(recipe, queries, layout, goal)
+        except ScoreError:
+            continue  # The model takes only values that occur, so it cannot be given guesses.
         if learners[recipe].pruned:
             recipes.append(recipe._replace(every_hint=True))
     if len(learners) == 1:

@@ -235,9 +235,9 @@ def best_points(
             points = without(gone)
         else:
             break
-    if len(points) == most_cuts:
-        # Each cut may move to anywhere between its neighbours.
-        for place in [*range(most_cuts)] * 2:
+    if len(points) == most_cuts or (induction.trust > 0.5 and not favoured):
+        # Each cut may move to anywhere between its neighbours. Few winners would move it by luck.
+        for place in [*range(len(points))] * 2:
             before, after = points[:place], points[place + 1 :]
             span = range(max(before, default=-1) + 1, min(after, default=induction.end))
             points = min(((*before, cut, *after) for cut in span), key=cost)

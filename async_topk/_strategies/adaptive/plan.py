@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from async_topk._search.layout import Layout
+from async_topk._search.saving import integers, numbers, require
 from async_topk._search.signature import Signature
 from async_topk._strategies.adaptive.cut import Rule
-from async_topk._strategies.adaptive.predictor import NormalScale, Predictor
+from async_topk._strategies.adaptive.filled import FilledPredictor
+from async_topk._strategies.adaptive.predictor import Predictor
 from async_topk._strategies.adaptive.schedule import Schedule
 from async_topk._types import Floats, Ints
 
@@ -49,7 +51,7 @@ class Plan:
     """
 
     schedule: Schedule
-    predictor: Predictor
+    predictor: Predictor | FilledPredictor
     margins: Floats
     fills: tuple[int, ...]
     captures: Floats
@@ -98,9 +100,7 @@ def worthwhile_fills(layout: Layout, columns: Sequence[int]) -> tuple[int, ...]:
 
 
 def plan_to_json(plan: Plan) -> dict[str, Any]:
-    predictor = plan.predictor
     later = {
-        "scales": [[scale.values.tolist(), scale.scores.tolist()] for scale in predictor.scales],
         "typical_rarity": plan.typical_rarity,
         "rule": any(plan.rule) and plan.rule._asdict(),
         "instalments": plan.ceiling < math.inf and {"most": plan.instalments, "ceiling": plan.ceiling},
@@ -111,24 +111,19 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
         "fills": list(plan.fills),
         "margins": margins_to_json(plan.margins),
         "captures": plan.captures.tolist(),
-        "feature_columns": predictor.columns.tolist(),
-        "knots": predictor.knots.tolist(),
-        "slopes": [slopes.tolist() for slopes in predictor.slopes],
-        "intercepts": predictor.intercepts.tolist(),
-        "floors": predictor.floors.tolist(),
-        "typical_values": predictor.typical_values.tolist(),
+        **plan.predictor.to_json(),
     }
 
 
 def plan_from_json(saved: dict[str, Any], signature: Signature) -> Plan:
     """Checks everything that a search relies on."""
     width = len(signature.names)
-    columns = _integers(saved, "schedule", 0, width)
+    columns = integers(saved, "schedule", 0, width)
     weighted = {column for column, weight in enumerate(signature.weights) if weight}
     require(len(set(columns)) == len(columns) and weighted <= set(columns), "schedule")
-    depths = _integers(saved, "depths", 1, len(columns))
+    depths = integers(saved, "depths", 1, len(columns))
     require(list(depths) == sorted(set(depths)), "depths")
-    fills = _integers(saved, "fills", 1, math.inf)
+    fills = integers(saved, "fills", 1, math.inf)
     require(len(fills) == len(columns), "fills")
 
     margins = margins_from_json(saved["margins"], len(depths))
@@ -140,9 +135,8 @@ def plan_from_json(saved: dict[str, Any], signature: Signature) -> Plan:
     require(all(type(flag) is bool for flag in rule), "rule")
     typical = float(numbers(saved.get("typical_rarity", 0), "typical_rarity", ()))
     require(typical >= 0, "typical_rarity")
-    plan = Plan(
-        schedule, _predictor(saved, schedule, width), margins, fills, captures, rule, typical_rarity=typical
-    )
+    predictor = (FilledPredictor if "imputer" in saved else Predictor).from_json(saved, schedule, width)
+    plan = Plan(schedule, predictor, margins, fills, captures, rule, typical_rarity=typical)
     if "instalments" not in saved:
         return plan
     most, ceiling = saved["instalments"]["most"], numbers(saved["instalments"]["ceiling"], "instalments", ())
@@ -159,43 +153,3 @@ def margins_from_json(saved: Any, checkpoints: int) -> Floats:
     require(margins.ndim == 2 and margins.shape[1] == checkpoints and (margins >= 0).all(), "margins")
     margins[np.array([[cell is None for cell in row] for row in saved], bool)] = np.inf
     return margins
-
-
-def _predictor(saved: dict[str, Any], schedule: Schedule, width: int) -> Predictor:
-    features = _integers(saved, "feature_columns", 0, width)
-    slopes = tuple(numbers(each, "slopes") for each in saved["slopes"])
-    count = len(schedule.depths)
-    require(len(slopes) == count, "slopes")
-    for each, depth in zip(slopes, schedule.depths, strict=True):
-        require(each.ndim == 2 and len(each) == 2 and each.shape[1] <= len(features), "slopes")
-        require(set(features[: each.shape[1]]) <= set(schedule.columns[:depth]), "feature_columns")
-    floors = numbers(saved["floors"], "floors", (count,))
-    require((floors > 0).all(), "floors")
-    scales = tuple(NormalScale(*numbers(each, "scales")) for each in saved.get("scales", ()))
-    require(len(scales) in (0, width + 1), "scales")
-    require(all(each.values.ndim == 1 and (np.diff(each) > 0).all() for each in scales), "scales")
-    return Predictor(
-        np.array(features, np.intp),
-        numbers(saved["knots"], "knots", (len(features),)),
-        slopes,
-        numbers(saved["intercepts"], "intercepts", (count, 2) if count else (0,)).reshape(count, 2),
-        floors,
-        numbers(saved["typical_values"], "typical_values", (width,)),
-        scales,
-    )
-
-
-def require(holds: object, key: str) -> None:
-    if not holds:
-        raise ValueError(f"its {key!r} is not as `save` writes it")
-
-
-def numbers(saved: Any, key: str, shape: tuple[int, ...] | None = None) -> Floats:
-    array = np.array(saved, np.float64)
-    require(np.isfinite(array).all() and shape in (None, array.shape), key)
-    return array
-
-
-def _integers(saved: dict[str, Any], key: str, least: int, below: float) -> tuple[int, ...]:
-    require(all(type(each) is int and least <= each < below for each in saved[key]), key)
-    return tuple(saved[key])

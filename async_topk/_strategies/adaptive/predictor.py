@@ -1,54 +1,34 @@
 """Predicts a row's score, and how far off that may be, from the values read by each checkpoint."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
+from async_topk._search.saving import integers, numbers, require
+from async_topk._search.scoring import Scorer
 from async_topk._strategies.adaptive.schedule import Schedule
 from async_topk._strategies.adaptive.training_set import TrainingSet
+from async_topk._strategies.regression import (
+    STRAIGHT,
+    NormalScale,
+    bent_features,
+    scales_from_json,
+    scales_to_json,
+    without_nan,
+)
 from async_topk._types import Bools, Floats, Ints
 
-STRAIGHT = float(np.finfo(np.float64).min)
-
-_BEND_QUANTILES = (0.3, 0.7, 0.93)
 _MOST_BENT_COLUMNS = 32
 _STRAIGHT_RIDGE, _BENT_RIDGE, _SPREAD_RIDGE = 1e-3, 1e-2, 3e-2
-_LEAST_SPREAD = 0.3
-_LEVELS: Floats = ndtr(np.linspace(-4, 4, 129))
-
-
-class NormalScale(NamedTuple):
-    """Maps values to normal scores through the quantiles of history, and back.
-
-    No increasing map of the values changes their normal scores, so logits and probabilities look alike.
-    """
-
-    values: Floats
-    scores: Floats
-
-    @classmethod
-    def of(cls, sample: Floats) -> Self:
-        ordered = np.sort(sample)
-        values = np.unique(ordered[(_LEVELS * len(ordered)).astype(np.intp)])
-        # The slope between values that are closer than this would overflow.
-        values = values[np.diff(values, prepend=-np.inf) > 1e-300]
-        mid_ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / 2
-        return cls(values, ndtri(mid_ranks / len(ordered)))
-
-    def forward(self, values: Floats) -> Floats:
-        return np.interp(values, self.values, self.scores)
-
-    def back(self, scores: Floats) -> Floats:
-        return np.interp(scores, self.scores, self.values)
+LEAST_SPREAD = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """Piecewise linear in each value: feature i is `max(value of columns[i], knots[i])`.
 
-    Snapshot c uses the first `slopes[c].shape[1]` features. Its `slopes` and `intercepts` have a row for
+    Checkpoint c uses the first `slopes[c].shape[1]` features. Its `slopes` and `intercepts` have a row for
     the score and one for the spread, which is at least `floors[c]`.
 
     scales: if any, one for each column and then the score's. Values and predictions are then normal scores.
@@ -62,10 +42,16 @@ class Predictor:
     typical_values: Floats
     scales: tuple[NormalScale, ...] = ()
 
-    def predict(self, checkpoint: int, values: Floats) -> tuple[Floats, Floats]:
+    @property
+    def score_scale(self) -> NormalScale | None:
+        return self.scales[-1] if self.scales else None
+
+    def predict(self, checkpoint: int, values: Floats, scorer: Scorer) -> tuple[Floats, Floats]:
         slopes = self.slopes[checkpoint]
         used = slopes.shape[1]
         features = values.T[self.columns[:used]]
+        if not scorer.linear:
+            features = without_nan(features, self.typical_values[self.columns[:used], None])
         if self.scales:
             for place, (column, knot) in enumerate(
                 zip(self.columns[:used].tolist(), self.knots, strict=False)
@@ -79,16 +65,48 @@ class Predictor:
         both = slopes @ features + self.intercepts[checkpoint, :, None]
         return both[0], np.maximum(both[1], self.floors[checkpoint])
 
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "feature_columns": self.columns.tolist(),
+            "knots": self.knots.tolist(),
+            "slopes": [slopes.tolist() for slopes in self.slopes],
+            "intercepts": self.intercepts.tolist(),
+            "floors": self.floors.tolist(),
+            "typical_values": self.typical_values.tolist(),
+        } | ({"scales": scales_to_json(self.scales)} if self.scales else {})
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], schedule: Schedule, width: int) -> Self:
+        features = integers(saved, "feature_columns", 0, width)
+        slopes = tuple(numbers(each, "slopes") for each in saved["slopes"])
+        count = len(schedule.depths)
+        require(len(slopes) == count, "slopes")
+        for each, depth in zip(slopes, schedule.depths, strict=True):
+            require(each.ndim == 2 and len(each) == 2 and each.shape[1] <= len(features), "slopes")
+            require(set(features[: each.shape[1]]) <= set(schedule.columns[:depth]), "feature_columns")
+        floors = numbers(saved["floors"], "floors", (count,))
+        require((floors > 0).all(), "floors")
+        return cls(
+            np.array(features, np.intp),
+            numbers(saved["knots"], "knots", (len(features),)),
+            slopes,
+            numbers(saved["intercepts"], "intercepts", (count, 2) if count else (0,)).reshape(count, 2),
+            floors,
+            numbers(saved["typical_values"], "typical_values", (width,)),
+            scales_from_json(saved.get("scales", ()), width + 1),
+        )
+
 
 def in_normal_scores(queries: TrainingSet) -> tuple[TrainingSet, tuple[NormalScale, ...]]:
-    columns = [*queries.values.T, queries.scores]
+    columns = [*queries.numbers.T, queries.scores]
     scales = tuple(map(NormalScale.of, columns))
     *values, scores = (scale.forward(column) for scale, column in zip(scales, columns, strict=True))
     return queries.recast(np.column_stack(values), scores), scales
 
 
 def learn_predictor(queries: TrainingSet, schedule: Schedule) -> Predictor:
-    columns, knots, widths = _features(queries.winsorized, schedule)
+    read = schedule.columns[: max(schedule.depths, default=0)]
+    columns, knots, widths = bent_features(queries.winsorized, read, _MOST_BENT_COLUMNS)
     features = np.maximum(queries.winsorized[:, columns], knots)
     centres = features.mean(axis=0)
     features -= centres
@@ -106,7 +124,7 @@ def learn_predictor(queries: TrainingSet, schedule: Schedule) -> Predictor:
     unit = float(np.abs(scores).mean()) or 1.0
 
     slopes, intercepts, floors = [], [], []
-    for width in widths:
+    for width in widths[list(schedule.depths)].tolist():
         used = slice(width)
         known = known_slopes[used] * np.where(np.isfinite(scales[used]), scales[used], 0)
         unread = (scores - within[:, used] @ known) / unit
@@ -114,34 +132,17 @@ def learn_predictor(queries: TrainingSet, schedule: Schedule) -> Predictor:
         errors = np.abs(unread - within[:, used] @ guess)
         # A fit is closer on its own rows than on new ones.
         typical_error = errors.mean() * (1 + width / len(errors)) + 1e-9
-        widening = _fit_shrunk(features[:, used], gram[used, used], errors - errors.mean())
+        widening = fit_shrunk(features[:, used], gram[used, used], errors - errors.mean())
         slope = np.array([guess, widening]) * unit / scales[used]
         slope[0] += known_slopes[used]
         slopes.append(slope)
         intercepts.append([typical_score, typical_error * unit] - slope @ centres[used])
-        floors.append(_LEAST_SPREAD * typical_error * unit)
+        floors.append(LEAST_SPREAD * typical_error * unit)
     pairs = np.reshape(intercepts, (-1, 2))
     return Predictor(columns, knots, tuple(slopes), pairs, np.array(floors), typical_values)
 
 
-def _features(values: Floats, schedule: Schedule) -> tuple[Ints, Floats, list[int]]:
-    columns: list[int] = []
-    knots: list[float] = []
-    widths = []
-    for place, column in enumerate(schedule.columns[: max(schedule.depths, default=0)]):
-        cells = values[:, column]
-        own = [STRAIGHT]
-        if place < _MOST_BENT_COLUMNS:
-            bends = np.unique(np.quantile(cells, _BEND_QUANTILES))
-            own += bends[(bends > cells.min()) & (bends < cells.max())].tolist()
-        knots += own
-        columns += [column] * len(own)
-        if place + 1 in schedule.depths:
-            widths.append(len(columns))
-    return np.array(columns, np.intp), np.array(knots), widths
-
-
-def _ridge(gram: Floats, links: Floats, penalty: Floats | float) -> Floats:
+def ridge(gram: Floats, links: Floats, penalty: Floats | float) -> Floats:
     return np.linalg.solve(gram + np.diag(penalty * np.diag(gram) + 1e-12), links).astype(np.float64)
 
 
@@ -150,16 +151,16 @@ def _fit_bent(features: Floats, gram: Floats, target: Floats, straight: Bools) -
     links = target @ features
     scarcity = straight.sum() / len(target)
     plain = np.zeros(len(links))
-    plain[straight] = _ridge(gram[np.ix_(straight, straight)], links[straight], _STRAIGHT_RIDGE + scarcity)
+    plain[straight] = ridge(gram[np.ix_(straight, straight)], links[straight], _STRAIGHT_RIDGE + scarcity)
     # Attributes that say nothing of the unread ones would otherwise add their chance slopes as noise.
     plain *= _trust(target, target - features @ plain, straight.sum() / 2)
-    bent = _ridge(gram, links, np.where(straight, _STRAIGHT_RIDGE, _BENT_RIDGE) + scarcity)
+    bent = ridge(gram, links, np.where(straight, _STRAIGHT_RIDGE, _BENT_RIDGE) + scarcity)
     trust = _trust(target - features @ plain, target - features @ bent, int((~straight).sum()))
     return plain + trust * (bent - plain)
 
 
-def _fit_shrunk(features: Floats, gram: Floats, target: Floats) -> Floats:
-    slopes = _ridge(gram, target @ features, _SPREAD_RIDGE)
+def fit_shrunk(features: Floats, gram: Floats, target: Floats) -> Floats:
+    slopes = ridge(gram, target @ features, _SPREAD_RIDGE)
     return slopes * _trust(target, target - features @ slopes, len(slopes))
 
 

@@ -37,6 +37,10 @@ class AdaptiveSearch(Search):
             self._planner = BudgetPlanner(
                 plan, layout, rows, k, self._stops if fixed_rounds else range(plan.end + 1)
             )
+        # A query's own weights may need an attribute that none in history did.
+        unscheduled = layout.needed.copy()
+        unscheduled[list(plan.schedule.columns)] = False
+        self._unscheduled = tuple(np.flatnonzero(unscheduled).tolist())
         self._cut_short = False
         self._touched: set[int] = set()
         self._accepted = NO_ROWS
@@ -103,7 +107,7 @@ class AdaptiveSearch(Search):
                 rows = rows[entered[:, column][rows]]
             reached.append(rows)
 
-        scale = plan.predictor.scales[-1] if plan.predictor.scales else None
+        scale = plan.predictor.score_scale
         guesses = scale.forward(plain) if scale else plain
         settled = np.zeros(self.rows, np.bool_)
         settled[self.finished_rows()] = True
@@ -197,7 +201,9 @@ class AdaptiveSearch(Search):
 
     def _predict(self, checkpoint: int, rows: Ints) -> tuple[Floats, Floats]:
         if len(rows) <= ROWS_AT_ONCE:
-            return self._plan.predictor.predict(checkpoint, self.values.take(rows, axis=0))
+            return self._plan.predictor.predict(
+                checkpoint, self.values.take(rows, axis=0), self.layout.scorer
+            )
         parts = np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE))
         means, spreads = np.concatenate([self._predict(checkpoint, part) for part in parts], axis=1)
         return means, spreads
@@ -280,7 +286,8 @@ class AdaptiveSearch(Search):
         plan = self._plan
         columns = plan.schedule.columns[plan.depth(start) : plan.depth(stop)]
         if stop == plan.end:
-            columns = tuple(column for column in columns if self.layout.needed[column])
+            needed = self.layout.needed.tolist()
+            columns = tuple(column for column in columns if needed[column]) + self._unscheduled
         return Cohort(self, rows, queue, k, columns, stop, self._touched)
 
     def _next_stop(self, start: int) -> int:

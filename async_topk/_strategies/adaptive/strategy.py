@@ -14,6 +14,7 @@ from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import past_queries
+from async_topk._search.saving import numbers, require
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy, made_by_fit
@@ -25,14 +26,13 @@ from async_topk._strategies.adaptive.plan import (
     Plan,
     margins_from_json,
     margins_to_json,
-    numbers,
     plan_from_json,
     plan_to_json,
     rarity,
-    require,
 )
 from async_topk._strategies.adaptive.search import AdaptiveSearch
 from async_topk._strategies.adaptive.training_set import bounded_sample
+from async_topk._strategies.adaptive.weights import WeightRange
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Adaptive(Strategy):
     _calibration: Calibration
     _alternatives: tuple[Alternative, ...] = ()
     _advice: tuple[str, ...] = ()
+    _weight_range: WeightRange | None = None
 
     @classmethod
     def fit(
@@ -98,8 +99,11 @@ class Adaptive(Strategy):
         """
         goal = _checked_goal(k, recall, confidence, max_rounds, ranked)
         report = progress_reporter(progress)
-        past, layout = past_queries(history, Layout(attributes, score))
-        queries = bounded_sample(past, goal.k)
+        past, own = past_queries(history, Layout(attributes, score), weights)
+        queries, layout, weight_range = bounded_sample(past, goal.k), own, None
+        if any(query.layout.scorer is not own.scorer for query in queries):
+            weight_range = WeightRange.of([query.layout for query in queries])
+            layout = weight_range.widest(own)
         choice = choose_plan(queries, layout, goal, report)
         calibration = calibrate(choice.plan, queries, choice.trials, choice.rechosen, goal)
         sizes = [len(query.values) for query in queries]
@@ -111,6 +115,7 @@ class Adaptive(Strategy):
             _calibration=calibration,
             _alternatives=alternatives(choice, calibration, queries, goal.k),
             _advice=advise(choice.plan, calibration, queries, layout, goal),
+            _weight_range=weight_range,
         )
         for sentence in strategy.advice:
             logging.getLogger("async_topk").warning("%s", sentence)
@@ -203,11 +208,14 @@ class Adaptive(Strategy):
     def _fitted_for(self) -> Signature:
         return self._signature
 
+    def _check(self, layout: Layout) -> None:
+        self._signature.check(layout, any_weights=self._weight_range is not None)
+
     def _caveats(self, layout: Layout, rows: int, k: int) -> list[str]:
         if k >= rows or not self._plan.cuts(self._calibration.knob):
             return []
         queries, fewest, most = self._coverage.queries, self._coverage.fewest_rows, self._coverage.most_rows
-        caveats = []
+        caveats = self._weight_range.caveats(layout) if self._weight_range else []
         if k != self.k:
             caveats.append(f"recall was calibrated for k={self.k}, not k={k}")
         if not fewest / 2 <= rows <= most * 2:
@@ -259,6 +267,7 @@ class Adaptive(Strategy):
                 for each in self._alternatives
             ],
             "advice": list(self._advice),
+            "weight_range": [*map(list, self._weight_range or ())],
         }
         return {key: part for key, part in later.items() if part} | {
             "goal": goal,
@@ -289,6 +298,9 @@ class Adaptive(Strategy):
             _calibration=Calibration(knob, promised, recalls, costs),
             _alternatives=tuple(_saved_alternative(plan, **each) for each in saved.get("alternatives", ())),
             _advice=tuple(map(str, saved.get("advice", ()))),
+            _weight_range=WeightRange.from_json(saved["weight_range"], len(signature.names))
+            if "weight_range" in saved
+            else None,
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import PastQuery
 from async_topk._strategies.adaptive.cut import threshold, z_scores
+from async_topk._strategies.regression import medians, without_nan
 from async_topk._types import Bools, Floats, Ints
 
 _MOST_QUERIES = 2000
@@ -18,17 +19,26 @@ _MOST_ROWS, _MOST_CELLS = 5_000_000, 50_000_000
 _MOST_LEARNED_ROWS, _MOST_LEARNED_CELLS = 40_000, 3_000_000
 _FEWEST_QUERIES = 12
 _WILD_SHARE = 0.002
+# A model scores each training row a hundred times or so, and once more for each column's influence.
+_MOST_MODEL_ROWS, _MOST_INFLUENCES = 20_000, 800_000
+_NO_INFLUENCES: Floats = np.empty((0, 0))
 
 
 class ScoredQuery(NamedTuple):
-    """`layout` has the query's own weights and prices."""
+    """`layout` has the query's own weights and prices.
+
+    influences: under a model, for some first rows, how far each value moves the score from where its
+        column's median would put it.
+    """
 
     values: Floats
     scores: Floats
     layout: Layout
+    influences: Floats = _NO_INFLUENCES
 
     def part(self, rows: Ints) -> "ScoredQuery":
-        return ScoredQuery(self.values[rows], self.scores[rows], self.layout)
+        known = self.influences[rows[rows < len(self.influences)]]
+        return ScoredQuery(self.values[rows], self.scores[rows], self.layout, known)
 
 
 def bounded_sample(history: Sequence[PastQuery], k: int) -> list[ScoredQuery]:
@@ -50,14 +60,32 @@ def bounded_sample(history: Sequence[PastQuery], k: int) -> list[ScoredQuery]:
     return sample
 
 
+def with_influences(queries: Sequence[ScoredQuery], layout: Layout, k: int) -> list[ScoredQuery]:
+    """Adds them to as many of the queries as there is time for."""
+    needed = np.flatnonzero(layout.needed).tolist()
+    rows = TrainingSet(queries, layout, k, min(_MOST_MODEL_ROWS, _MOST_INFLUENCES // max(len(needed), 1)))
+    influences, varied = np.zeros(rows.values.shape), rows.values.copy()
+    for column in needed:
+        varied[:, column] = rows.medians[column]
+        influences[:, column] = rows.scores - layout.scorer.estimate(varied)
+        varied[:, column] = rows.values[:, column]
+    known = [
+        query._replace(influences=influences[part]) for query, part in zip(queries, rows.parts, strict=False)
+    ]
+    return [*known, *queries[len(known) :]]
+
+
 class TrainingSet:
     """The rows of as many of `queries`, which are in random order, as there is room for.
 
     What is to be predicted is `values @ effects`.
     """
 
-    def __init__(self, queries: Sequence[ScoredQuery], layout: Layout, k: int) -> None:
-        room = min(_MOST_LEARNED_ROWS, _MOST_LEARNED_CELLS // layout.width)
+    def __init__(
+        self, queries: Sequence[ScoredQuery], layout: Layout, k: int, room: int | None = None
+    ) -> None:
+        most = _MOST_LEARNED_ROWS if layout.scorer.linear else _MOST_MODEL_ROWS
+        room = room or min(most, _MOST_LEARNED_CELLS // layout.width)
         longest = max(room // min(len(queries), _FEWEST_QUERIES), 4 * k)
         self.queries: list[ScoredQuery] = []
         for query in queries:
@@ -73,21 +101,33 @@ class TrainingSet:
         self._edges = np.concatenate([[0], np.cumsum(self.sizes)])
         self.parts = [slice(start, stop) for start, stop in pairwise(self._edges.tolist())]
 
-    def recast(self, values: Floats, scores: Floats) -> Self:
-        """The same rows with other values, of which none has a known effect on `scores`."""
+    def recast(self, values: Floats, scores: Floats, *, terms_add_up: bool = False) -> Self:
+        """The same rows with other values. Unless they add up to `scores`, none has a known effect."""
         other = copy.copy(self)
-        vars(other).pop("winsorized", None)
-        other.values, other.scores = np.column_stack([values, scores]), scores
-        other.effects = np.append(np.zeros(values.shape[1]), 1)
+        for derived in ("medians", "numbers", "winsorized"):
+            vars(other).pop(derived, None)
+        other.values, other.scores, other.effects = values, scores, np.ones(values.shape[1])
+        if not terms_add_up:
+            other.values = np.column_stack([values, scores])
+            other.effects = np.append(np.zeros(values.shape[1]), 1)
         return other
+
+    @cached_property
+    def medians(self) -> Floats:
+        return medians(self.values)
+
+    @cached_property
+    def numbers(self) -> Floats:
+        """The values, with the column's median where one is NaN."""
+        return without_nan(self.values, self.medians) if np.isnan(self.values).any() else self.values
 
     @cached_property
     def winsorized(self) -> Floats:
         """Pulls in each column's wildest values, which would otherwise decide a least-squares fit alone."""
-        low, high = np.quantile(self.values, [_WILD_SHARE, 1 - _WILD_SHARE], axis=0, method="nearest")
+        low, high = np.quantile(self.numbers, [_WILD_SHARE, 1 - _WILD_SHARE], axis=0, method="nearest")
         # A column that is nearly always the same has nothing to go by but its rare values.
         reach = np.where(high > low, (high - low) / 2, np.inf)
-        winsorized: Floats = np.clip(self.values, low - reach, high + reach)
+        winsorized: Floats = np.clip(self.numbers, low - reach, high + reach)
         return winsorized
 
     def centred(self, columns: Floats) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
 from async_topk._search.search import FAILED, Batch, Search, best_rows
+from async_topk._strategies.regression import Imputer, NormalScale, without_nan
 from async_topk._types import Floats, Ints
 
 
@@ -42,11 +43,17 @@ class Split(NamedTuple):
 
 
 class Ranker(NamedTuple):
-    """A linear guess of the score from the first stage. `means` is None without history."""
+    """A guess of the score from the first stage. `means` is None without history.
+
+    It is linear in the values, or in their normal scores if there are `scales` for them and for the score.
+    With an `imputer`, it is a model's score of the row filled in.
+    """
 
     columns: list[int]
     slopes: Floats
     means: Floats | None = None
+    scales: tuple[NormalScale, ...] = ()
+    imputer: Imputer | None = None
 
 
 class CascadeSearch(Search):
@@ -77,11 +84,23 @@ class CascadeSearch(Search):
         self._queues: dict[int, deque[Ints]] = {}
         self._awaited = 0
         self._enqueue(split.first, screened)
-        self._advance()
 
     @property
     def done(self) -> bool:
+        self.work()
         return not self._awaited and not self._cut_short
+
+    @property
+    def work_due(self) -> bool:
+        return not self._awaited and self._shortlist is None
+
+    def work(self) -> None:
+        if self.work_due:
+            shortlist = self._screened[: self._completed]
+            if self._split.first and self._completed:
+                shortlist = self._screened[best_rows(self._guesses()[self._screened], self._completed)]
+            self._enqueue(self._split.rest, shortlist)
+            self._shortlist = shortlist
 
     def open_rows(self) -> int:
         if self._shortlist is None:
@@ -92,13 +111,15 @@ class CascadeSearch(Search):
         means = self._ranker.means
         if means is None:
             return super().estimates()
-        guesses = self._guesses() + self.layout.scores(means)
+        scale = self._ranker.scales[-1] if self._ranker.scales else None
+        guesses = self._guesses() + (0 if scale else self.layout.scorer.terms(means).sum())
         finished = self.finished_rows()
+        scores = self.scores_of(finished)
         if len(finished):
-            scores = self.layout.scores(self.values[finished])
             # Each query has its own level, which the finished rows show.
-            guesses += np.median(scores - guesses[finished])
-            guesses[finished] = scores
+            guesses += np.median((scale.forward(scores) if scale else scores) - guesses[finished])
+        guesses = scale.back(guesses) if scale else guesses
+        guesses[finished] = scores
         return guesses
 
     def _prior_value(self, column: int) -> float:
@@ -106,6 +127,7 @@ class CascadeSearch(Search):
         return super()._prior_value(column) if means is None else float(means[column])
 
     def _choose(self, room: Ints) -> Batch | None:
+        self.work()
         for column, queue in self._queues.items():
             if count := room[column]:
                 rows = queue.popleft()
@@ -119,7 +141,6 @@ class CascadeSearch(Search):
     def _absorb(self, column: int, rows: Ints) -> None:
         if column == self.layout.group_of[column][-1]:
             self._awaited -= len(rows)
-            self._advance()
 
     def _take_back(self, column: int, rows: Ints) -> None:
         self._queues.setdefault(self.layout.group_of[column][0], deque()).appendleft(rows)
@@ -129,20 +150,33 @@ class CascadeSearch(Search):
             self._queues = {column: deque([rows]) for column in columns}
             self._awaited = len(columns) * len(rows)
 
-    def _advance(self) -> None:
-        if self._awaited or self._shortlist is not None:
-            return
-        self._shortlist = self._screened[: self._completed]
-        if self._split.first and self._completed:
-            self._shortlist = self._screened[best_rows(self._guesses()[self._screened], self._completed)]
-        self._enqueue(self._split.rest, self._shortlist)
-
     def _guesses(self) -> Floats:
-        columns, slopes, means = self._ranker
+        columns, slopes, means, scales, imputer = self._ranker
+        if means is None and not slopes.any():
+            return self._guesses_without_history()
+        if not (self.layout.scorer.linear or self._split.rest or self._awaited):
+            exact = self.layout.scorer.estimate(self.values)
+            return scales[-1].forward(exact) if scales else exact
+        if imputer is not None:
+            known = np.where(self.state >= FAILED, self.values, imputer.typical)
+            return self.layout.scorer.estimate(
+                imputer.within_range(imputer.fill(known, len(columns)), len(columns))
+            )
         guesses = np.zeros(self.rows)
         for column, slope in zip(columns, slopes, strict=True):
             cells = self.values[:, column]
             if self._awaited or len(self._screened) < self.rows:
                 cells = np.where(self.state[:, column] >= FAILED, cells, self._typical_value(column))
-            guesses += slope * (cells if means is None else cells - means[column])
+            if means is not None:
+                cells = without_nan(cells, means[column])
+                cells = scales[column].forward(cells) if scales else cells - means[column]
+            guesses += slope * cells
         return guesses
+
+    def _guesses_without_history(self) -> Floats:
+        """For a first stage with no weights: by a model as far as it goes, and then by the values."""
+        order = self.guesses(self._ranker.columns).by_predictors()
+        order = np.arange(self.rows) if order is None else order
+        if self.layout.needed[self._ranker.columns].any():
+            order = order[np.argsort(-super().estimates()[order], kind="stable")]
+        return -np.argsort(order).astype(np.float64)

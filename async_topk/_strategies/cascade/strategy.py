@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +12,9 @@ from async_topk._attribute import Attribute
 from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import checked_matrices, contested
+from async_topk._search.matrices import contested, past_queries
 from async_topk._search.search import Search
+from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.budgeted import BudgetSearch
 from async_topk._strategies.cascade.search import CascadeSearch, Ranker, Split
@@ -24,8 +25,9 @@ from async_topk._strategies.cascade.tuning import ENOUGH_WINNERS, Stage, Tuning,
 class Cascade(Strategy):
     """Reads the attributes named in `first` for every row, then the rest for the best `complete` rows.
 
-    Built directly, it ranks by the weighted sum of `first`, and completes at least k rows.
-    Built by `fit`, it ranks by a regression, and scales `complete` to each query's size and k.
+    Built directly, it ranks by the weighted sum of `first`, and completes at least k rows. If those all have
+    weight zero, it ranks by their values, highest first unless the candidates come sorted lowest first.
+    Built by `fit`, it ranks by a prediction of the score, and scales `complete` to each query's size and k.
     """
 
     first: Sequence[str]
@@ -50,18 +52,20 @@ class Cascade(Strategy):
         k: int = 10,
         recall: float = 0.95,
         *,
+        score: object = None,
         progress: Callable[[float], object] | None = None,
     ) -> Self:
         """The cheapest cascade whose out-of-fold mean recall reaches `recall`.
 
-        `progress` is called with the fraction of the work done.
+        `score` is the model that the client is given, and `progress` is called with the fraction done.
         """
-        layout = Layout(attributes)
+        layout = Layout(attributes, score)
         k = whole_number("k", k)
         recall = real_number("recall", recall, above=0, maximum=1)
         if not layout.needed.any():
             raise ArgumentError("every weight is 0, so there is no ranking to learn")
-        matrices = contested(checked_matrices(history, layout), k)
+        past, layout = past_queries(history, layout)
+        matrices = contested([query.values for query in past], k)
         tuning, frontier = tune(matrices, layout, k, recall, progress_reporter(progress))
         return cls._tuned(tuning, frontier, frontier[0])
 
@@ -82,9 +86,11 @@ class Cascade(Strategy):
         columns = tuple(map(tuning.signature.names.index, self.first))
         return [stage.columns for stage in tuning.stages].index(columns)
 
+    def _fitted_for(self) -> Signature | None:
+        return self._tuning.signature if self._tuning else None
+
     def _check(self, layout: Layout) -> None:
-        if self._tuning is not None:
-            self._tuning.signature.check(layout)
+        super()._check(layout)
         for name in self.first:
             if name not in layout.names:
                 raise ArgumentError(f"first names {name!r}, but the attributes are {list(layout.names)}")
@@ -122,8 +128,16 @@ class Cascade(Strategy):
 
     def _caveats(self, layout: Layout, rows: int, k: int) -> list[str]:
         tuning = self._tuning
-        if tuning is None or k == rows:
+        if k == rows:
             return []
+        if tuning is None:
+            needed = [layout.needed[layout.names.index(name)] for name in self.first]
+            return [
+                f"the cascade cannot weigh {name!r}, which the score does not use, against the rest of its "
+                "first stage, and so ignores it; Cascade.fit learns how"
+                for name, counts in zip(self.first, needed, strict=True)
+                if any(needed) and not counts
+            ]
         caveats = []
         if k != tuning.k:
             caveats.append(f"the cascade was tuned for k={tuning.k}, not k={k}")
@@ -151,16 +165,10 @@ class Cascade(Strategy):
     def _to_json(self) -> dict[str, Any]:
         if self._tuning is None:
             return {"first": list(self.first), "complete": self.complete}
-        stages = [{key: list(part) for key, part in asdict(each).items()} for each in self._tuning.stages]
-        tuning = vars(self._tuning) | {
-            "signature": self._tuning.signature.to_json(),
-            "means": list(self._tuning.means),
-            "stages": stages,
-        }
         return {
             "setting": [self._stage_number(self._tuning), self.complete],
             "frontier": [list(setting) for setting in self._frontier],
-            "tuning": tuning,
+            "tuning": self._tuning.to_json(),
         }
 
     @classmethod
@@ -171,7 +179,9 @@ class Cascade(Strategy):
 
 
 def _equipment(tuning: Tuning, stage: Stage, layout: Layout) -> tuple[Split, Ranker]:
-    ranker = Ranker(list(stage.columns), np.array(stage.slopes), np.array(tuning.means))
+    ranker = Ranker(
+        list(stage.columns), np.array(stage.slopes), np.array(tuning.means), tuning.scales, tuning.imputer
+    )
     return Split.of(layout, stage.columns), ranker
 
 

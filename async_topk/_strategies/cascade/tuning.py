@@ -2,23 +2,40 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Self
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, Self
 
 import numpy as np
 
+from async_topk._errors import ScoreError
 from async_topk._search.layout import Layout
+from async_topk._search.search import best_rows
 from async_topk._search.signature import Signature
+from async_topk._strategies.adaptive.schedule import Groups, Ordering, for_ordering
+from async_topk._strategies.adaptive.training_set import ScoredQuery, TrainingSet, with_influences
 from async_topk._strategies.cascade.search import Split
+from async_topk._strategies.regression import (
+    Imputer,
+    NormalScale,
+    medians,
+    scales_from_json,
+    scales_to_json,
+    without_nan,
+)
 from async_topk._types import Floats, Ints
 
 _FOLDS = 5
 _RIDGE = 1e-6
 # With many attributes, a first stage is tried only if its price is this far from the last one tried.
-_PRICE_STEP = 1.05
+_PRICE_STEP, _MODEL_PRICE_STEP = 1.05, 1.15
 _CURVE_POINTS = 48
 # A history with fewer winners than this is checked against simulated queries too.
 ENOUGH_WINNERS = 200
+# Normal scores must save this share to be preferred.
+_LUCK = 0.02
+
+Form = Literal["linear", "normal", "filled"]
 
 
 @dataclass(frozen=True)
@@ -50,6 +67,8 @@ class Tuning:
     most_rows: int
     means: tuple[float, ...]
     stages: tuple[Stage, ...]
+    scales: tuple[NormalScale, ...] = field(default=(), compare=False)
+    imputer: Imputer | None = field(default=None, compare=False)
 
     def shortlist(self, length: int, rows: int, k: int) -> int:
         return min(rows, k + int((length - self.k) * stretch(rows / self.typical_rows, k / self.k) + 0.5))
@@ -57,11 +76,24 @@ class Tuning:
     def length_of(self, shortlist: int, rows: int, k: int) -> float:
         return self.k + (shortlist - k) / stretch(rows / self.typical_rows, k / self.k)
 
+    def to_json(self) -> dict[str, Any]:
+        later = {"scales": scales_to_json(self.scales), "imputer": self.imputer and self.imputer.to_json()}
+        return {key: part for key, part in vars(self).items() if key not in later} | {
+            "signature": self.signature.to_json(),
+            "means": list(self.means),
+            "stages": [{key: list(part) for key, part in asdict(each).items()} for each in self.stages],
+            **{key: part for key, part in later.items() if part},
+        }
+
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
         stages = tuple(Stage(**{key: tuple(part) for key, part in each.items()}) for each in saved["stages"])
         signature = Signature.from_json(saved["signature"])
-        return cls(**{**saved, "signature": signature, "means": tuple(saved["means"]), "stages": stages})
+        width = len(signature.names)
+        parts: dict[str, Any] = {"signature": signature, "means": tuple(saved["means"]), "stages": stages}
+        parts["scales"] = scales_from_json(saved.get("scales", ()), width + 1)
+        parts["imputer"] = Imputer.from_json(saved["imputer"], width) if "imputer" in saved else None
+        return cls(**saved | parts)
 
 
 def stretch(rows_ratio: float, k_ratio: float) -> float:
@@ -72,21 +104,34 @@ def stretch(rows_ratio: float, k_ratio: float) -> float:
 class TuningData:
     """The training queries, centred one by one, since only differences within a query change its ranking."""
 
-    def __init__(self, matrices: list[Floats], layout: Layout, k: int) -> None:
+    def __init__(
+        self, matrices: list[Floats], scores: list[Floats], layout: Layout, k: int, form: Form
+    ) -> None:
         self.layout = layout
         self.k = k
         self.sizes = np.array([len(matrix) for matrix in matrices])
         self.typical_rows = int(np.median(self.sizes))
-        self.means = np.mean([matrix.mean(axis=0) for matrix in matrices], axis=0)
         self._edges = np.cumsum(self.sizes)[:-1]
-        self._scores = [layout.scores(matrix) for matrix in matrices]
+        self._values, self._scores = np.concatenate(matrices), scores
+        linear = layout.scorer.linear
+        self.means = (
+            np.mean([each.mean(axis=0) for each in matrices], axis=0) if linear else medians(self._values)
+        )
+        effects, numbers = layout.scorer.linear_part, without_nan(self._values, self.means)
+        self.scales: tuple[NormalScale, ...] = ()
+        if form != "linear":
+            # The score joins as a last column, which is never read and holds all the weight.
+            columns = [*numbers.T, np.concatenate(scores)]
+            self.scales = tuple(map(NormalScale.of, columns))
+            mapped = [scale.forward(column) for scale, column in zip(self.scales, columns, strict=True)]
+            matrices, effects = np.split(np.column_stack(mapped), self._edges), np.append(effects * 0, 1)
 
         centred = [_centred(matrix, scores, k) for matrix, scores in zip(matrices, self._scores, strict=True)]
         cells, emphasis = (np.concatenate(parts) for parts in zip(*centred, strict=True))
         spreads = cells.std(axis=0)
         self._spreads = np.where(spreads > 0, spreads, 1.0)
         self._cells = cells / self._spreads
-        self._weights = layout.scorer.linear_part * self._spreads
+        self._weights = effects * self._spreads
         by_query = len(matrices) >= _FOLDS
         owners = np.repeat(np.arange(len(matrices)), self.sizes) if by_query else np.arange(len(cells))
         self._folds = owners % _FOLDS
@@ -94,32 +139,43 @@ class TuningData:
         parts = (stressed[self._folds == fold] for fold in range(_FOLDS))
         self._scatters = [part.T @ part / len(cells) for part in parts]
         self._scatter: Floats = np.sum(self._scatters, axis=0)
+        prices = {group: layout.prices.cost(group[0], self.typical_rows) for group in layout.groups}
+        groups = (
+            _order_under_model(np.split(self._values, self._edges), scores, layout, k)
+            if form == "filled"
+            else self._schedule(prices)
+        )
+        self._order = [(group, prices[group]) for group in groups]
+        self.imputer: Imputer | None = None
+        if form == "filled":
+            order = [column for group, _ in self._order for column in group]
+            folds = (numbers[self._folds != fold] if len(numbers) > 1 else numbers for fold in range(_FOLDS))
+            self.imputer, *self._imputers = (Imputer.learn(rows, order) for rows in (numbers, *folds))
+            self.scales = ()
 
     def first_stages(self) -> list[tuple[int, ...]]:
         """Everything weighted, then the prefixes of a greedy order by score variance explained per price."""
-        layout = self.layout
-        prices = {group: layout.prices.cost(group[0], self.typical_rows) for group in layout.groups}
-        weighted = layout.needed_groups()
+        weighted = self.layout.needed_groups()
         found = [tuple(sorted(column for group in weighted for column in group))]
         taken: list[int] = []
         price = last_price = 0.0
-        for group in self._schedule(prices):
+        for group, own_price in self._order:
             taken += group
-            price += prices[group]
-            if price >= last_price * _PRICE_STEP:
+            price += own_price
+            if price >= last_price * (_MODEL_PRICE_STEP if self.imputer else _PRICE_STEP):
                 found.append(tuple(sorted(taken)))
                 last_price = price
         return list(dict.fromkeys(found))
 
     def stage(self, columns: tuple[int, ...]) -> Stage:
         chosen = list(columns)
-        by_fold = np.array([self._slopes(self._scatter - held_out, chosen) for held_out in self._scatters])
-        guesses = np.einsum("ij,ij->i", self._cells[:, chosen], by_fold[self._folds])
-        queries = list(zip(np.split(guesses, self._edges), self._scores, strict=True))
+        queries = list(zip(np.split(self._held_out_guesses(chosen), self._edges), self._scores, strict=True))
         trials = [self._needed_lengths(queries)]
         if len(queries) * self.k < ENOUGH_WINNERS:
             rng = np.random.default_rng(0)
             repeated = queries * math.ceil(ENOUGH_WINNERS / self.k / len(queries))
+            if self.scales:
+                repeated = [(guess, self.scales[-1].forward(scores)) for guess, scores in repeated]
             simulated = [(guess, guess + rng.permutation(scores - guess)) for guess, scores in repeated]
             trials.append(self._needed_lengths(simulated))
 
@@ -130,6 +186,21 @@ class TuningData:
         slopes = self._slopes(self._scatter, chosen) / self._spreads[chosen]
         kept = lengths[places].astype(int)
         return Stage(columns, tuple(slopes.tolist()), tuple(kept.tolist()), tuple(recalls.tolist()))
+
+    def _held_out_guesses(self, chosen: list[int]) -> Floats:
+        if not self.layout.scorer.linear and self.layout.needed[chosen].sum() == self.layout.needed.sum():
+            return np.concatenate(self._scores)
+        if self.imputer is None:
+            by_fold = np.array(
+                [self._slopes(self._scatter - held_out, chosen) for held_out in self._scatters]
+            )
+            guesses: Floats = np.einsum("ij,ij->i", self._cells[:, chosen], by_fold[self._folds])
+            return guesses
+        filled, depth = self._values.copy(), len(chosen)
+        for fold, imputer in enumerate(self._imputers):
+            rows = self._folds == fold
+            filled[rows] = imputer.within_range(imputer.fill(filled[rows], depth), depth)
+        return self.layout.scorer.estimate(filled)
 
     def _slopes(self, scatter: Floats, chosen: list[int]) -> Floats:
         """The weights themselves, plus a ridge regression of the rest of the score."""
@@ -145,15 +216,15 @@ class TuningData:
         needed = []
         for guesses, scores in queries:
             k = min(self.k, len(scores))
-            wins = scores >= np.partition(scores, -k)[-k]
-            ranks = np.flatnonzero(wins[np.argsort(-guesses, kind="stable")])[:k] + 1
+            # Tied rows fill only the places that better ones leave, the first to be reached first.
+            ranks = np.sort(best_rows(scores[np.argsort(-guesses, kind="stable")], k)) + 1
             surplus = (ranks - k - 0.5) / stretch(len(scores) / self.typical_rows, k / self.k)
             needed.append(self.k + np.ceil(np.maximum(surplus, 0)).astype(np.intp))
         return needed
 
     def _schedule(self, prices: dict[tuple[int, ...], float]) -> Iterator[tuple[int, ...]]:
         # The covariance of the cells and, last, the score, given the columns taken so far.
-        width = self.layout.width
+        width = len(self._weights)
         with_score = np.column_stack([np.eye(width), self._weights / (np.abs(self._weights).max() or 1)])
         left = with_score.T @ self._scatter @ with_score + _RIDGE * np.eye(width + 1)
 
@@ -169,6 +240,13 @@ class TuningData:
             for column in best:
                 left -= np.outer(left[column], left[column]) / left[column, column]
             yield best
+
+
+def _order_under_model(matrices: list[Floats], scores: list[Floats], layout: Layout, k: int) -> Groups:
+    queries = with_influences(
+        [ScoredQuery(*pair, layout) for pair in zip(matrices, scores, strict=True)], layout, k
+    )
+    return Ordering(for_ordering(TrainingSet(queries, layout, k), layout, ()), layout, layout.needed).greedy()
 
 
 def _centred(matrix: Floats, scores: Floats, k: int) -> tuple[Floats, Floats]:
@@ -190,26 +268,41 @@ def tune(
     matrices: list[Floats], layout: Layout, k: int, recall: float, progress: Callable[[float], object]
 ) -> tuple[Tuning, list[tuple[int, int]]]:
     """Also gives settings (stage, length) along the frontier. The first is the cheapest for `recall`."""
-    history = TuningData(matrices, layout, k)
-    candidates = history.first_stages()
-    stages = []
-    for columns in candidates:
-        stages.append(history.stage(columns))
-        progress(len(stages) / len(candidates))
-    rows = int(history.sizes.min()), history.typical_rows, int(history.sizes.max())
-    means = tuple(history.means.tolist())
-    tuning = Tuning(Signature.of(layout), k, recall, len(matrices), *rows, means, tuple(stages))
+    scores = [layout.scores(matrix) for matrix in matrices]
+    forms: tuple[Form, ...] = ("linear" if layout.scorer.linear else "filled", "normal")
+    if layout.scorer.linear and len(matrices) * k < ENOUGH_WINNERS:
+        # The quantiles of a few queries say little about the next one's.
+        forms = forms[:1]
+    signature, tuned = Signature.of(layout, matrices, k), []
+    for number, form in enumerate(forms):
+        # A model that takes only values that occur cannot be given guesses.
+        with suppress(ScoreError):
+            history = TuningData(matrices, scores, layout, k, form)
+            stages, candidates = [], history.first_stages()
+            for columns in candidates:
+                stages.append(history.stage(columns))
+                progress((number + len(stages) / len(candidates)) / len(forms))
+            rows = int(history.sizes.min()), history.typical_rows, int(history.sizes.max())
+            means, ranking = tuple(history.means.tolist()), (history.scales, history.imputer)
+            tuning = Tuning(signature, k, recall, len(matrices), *rows, means, tuple(stages), *ranking)
+            cost, settings = _settings(tuning, layout, history.sizes)
+            tuned.append((cost * (1 + _LUCK * number), tuning, settings))
+    return min(tuned, key=lambda each: each[0])[1:]
 
-    sizes = np.quantile(history.sizes, np.linspace(0.05, 0.95, 10), method="nearest").tolist()
+
+def _settings(tuning: Tuning, layout: Layout, query_sizes: Ints) -> tuple[float, list[tuple[int, int]]]:
+    """The mean cost near the target, and the settings along the frontier."""
+    k, recall, stages = tuning.k, tuning.recall, tuning.stages
+    sizes = np.quantile(query_sizes, np.linspace(0.05, 0.95, 10), method="nearest").tolist()
     full_costs = [layout.prices.full_cost(rows) or 1.0 for rows in sizes]
     splits = [Split.of(layout, stage.columns) for stage in stages]
 
-    def cheapest(level: float) -> list[tuple[int, int]]:
-        def cost(setting: tuple[int, int]) -> float:
-            split, length = splits[setting[0]], setting[1]
-            prices = [split.price(rows, tuning.shortlist(length, rows, min(k, rows))) for rows in sizes]
-            return float(np.divide(prices, full_costs).mean())
+    def cost(setting: tuple[int, int]) -> float:
+        split, length = splits[setting[0]], setting[1]
+        prices = [split.price(rows, tuning.shortlist(length, rows, min(k, rows))) for rows in sizes]
+        return float(np.divide(prices, full_costs).mean())
 
+    def cheapest(level: float) -> list[tuple[int, int]]:
         return sorted(((number, stage.length_for(level)) for number, stage in enumerate(stages)), key=cost)
 
     settings = cheapest(recall)[:1]
@@ -218,4 +311,5 @@ def tune(
     # New queries can need more than any in the history did. Stage 0 reads everything.
     last, length = cheapest(1.0)[0]
     settings += [(last, k + (length - k + 1) * factor) for factor in (2, 4)] + [(0, k)]
-    return tuning, list(dict.fromkeys(settings))
+    near = [cost(cheapest(1 - (1 - recall) * factor)[0]) for factor in (0.5, 1, 1.5)]
+    return float(np.mean(near)), list(dict.fromkeys(settings))

@@ -38,7 +38,7 @@ def test_independent_attributes_are_taken_at_their_weights():
     for seed in range(20):
         queries = TrainingSet(scored([np.random.default_rng(seed).normal(size=(300, 4))], layout), layout, 5)
         predictor = learn_predictor(queries, Schedule((0, 1, 2, 3), (3,)))
-        means, _ = predictor.predict(0, np.vstack([np.zeros(4), np.eye(4)]))
+        means, _ = predictor.predict(0, np.vstack([np.zeros(4), np.eye(4)]), layout.scorer)
         exact += np.allclose(means[1:4] - means[0], weights[:3])
     assert exact >= 12
 

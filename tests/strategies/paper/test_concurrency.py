@@ -70,7 +70,7 @@ def test_rows_pruned_while_they_wait_are_no_longer_wanted():
 def test_little_is_wasted_in_few_round_trips(kind, rows):
     extra_costs, lost_recalls, rounds, requests = [], [], [], []
     for seed in range(6):
-        _, attributes, train, [matrix] = random_workload(seed, rows=rows, width=6, train=3)
+        _, attributes, train, [matrix], *_ = random_workload(seed, rows=rows, width=6, train=3)
         strategy, layout = kind.fit(train, attributes), Layout(attributes)
         alone, together = sequential(strategy, layout, matrix, 10), replay(strategy, layout, matrix, 10)
         extra_costs.append(together.cost_fraction - alone.cost)

@@ -77,7 +77,7 @@ def test_alpha_is_the_best_of_q(seed):
 
 
 def test_zooming_in_on_many_candidates_loses_next_to_nothing(monkeypatch):
-    _, attributes, train, _ = random_workload(0, rows=60, width=4, train=16)
+    _, attributes, train, *_ = random_workload(0, rows=60, width=4, train=16)
     distances = []
     for most in (alpha._TRY_ALL_UP_TO, 1000):
         monkeypatch.setattr(alpha, "_TRY_ALL_UP_TO", most)

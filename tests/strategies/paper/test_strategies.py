@@ -7,10 +7,9 @@ from dataclasses import FrozenInstanceError, replace
 import numpy as np
 import pytest
 
-from async_topk import PR, UB, ArgumentError, Attribute, MPro, load_strategy
+from async_topk import PR, UB, ArgumentError, Attribute, MPro
 from async_topk._search.layout import Layout
 from async_topk._search.replay import replay
-from tests.storage.fixtures import FOLDER, decisions
 from tests.strategies.driving import drive
 
 ATTRIBUTES = [
@@ -194,11 +193,3 @@ def test_a_fit_notices_a_changed_scale(kind):
     )
     assert profile.caveats(usual) == []
     assert "'c'" in profile.caveats(scaled)[0]
-
-
-@pytest.mark.parametrize("name", ["mpro-fitted", "ub-fitted", "pr"])
-def test_version_2_files_decide_as_recorded(name):
-    path = FOLDER.with_name("v2") / f"{name}.json"
-    strategy = load_strategy(path)
-    assert json.loads(path.read_text())["version"] == strategy._format_version() == 2
-    assert decisions(strategy) == json.loads(path.with_suffix(".decisions").read_text())
