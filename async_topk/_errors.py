@@ -32,6 +32,9 @@ class SourceError(TopKError):
     The attempt goes on the bill as possibly charged unless `may_be_charged` is False.
     """
 
+    # Set where the fault may be the service's, or may come from one id of the batch.
+    _may_be_one_id = False
+
     def __init__(self, message: str = "", *, may_be_charged: bool = True) -> None:
         super().__init__(message)
         self.may_be_charged = may_be_charged
@@ -65,6 +68,8 @@ class BatchTooLargeError(SourceError):
 
 class BadIdError(SourceError):
     """The batch failed in a way that one of its ids may have caused."""
+
+    _may_be_one_id = True
 
 
 class ReplyError(SourceError):

@@ -22,7 +22,10 @@ class Permit(Protocol):
 
 
 class RateLimiter(Protocol):
-    """Keeps the rates and the in-flight caps of one `Limits` for one client."""
+    """Keeps the rates and the in-flight caps of one `Limits`."""
+
+    def try_acquire(self, ids: int, cost: float, tokens: int = 0) -> Permit | None:
+        """A permit, if one can be had without waiting."""
 
     async def acquire(self, ids: int, cost: float, tokens: int = 0) -> Permit:
         """Waits, first come first served, until one request of this size fits."""
@@ -42,10 +45,22 @@ class SharedQuota(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Limits:
-    """An endpoint's caps. Attributes of one client that are given the same object share one quota.
+    """A service's caps. One object is one quota, shared by all attributes and clients in the process.
 
-    `requests_per_period`, `ids_per_period` and `cost_per_period` hold over any `period` seconds.
-    `shared` (a `RedisQuota`) makes the caps hold across processes.
+    The rates hold over any `period` seconds, as the service counts them: a request keeps its share until
+    one period after its reply. Queries take turns, so a large one does not hold up a small one.
+
+    Attributes:
+        batch_size: The most ids in one request.
+        concurrency: The most requests in flight.
+        ids_in_flight: The most ids in flight.
+        requests_per_period: The most requests in a period.
+        ids_per_period: The most ids in a period.
+        cost_per_period: The most money in a period.
+        tokens_per_period: The most input and output tokens in a period.
+        tokens_per_request: The most tokens in one request.
+        period: The length of a period, in seconds.
+        shared: A `RedisQuota`, which makes the caps hold across processes.
     """
 
     batch_size: int = 100
@@ -82,15 +97,26 @@ class Limits:
 class RetryPolicy:
     """One endpoint's retries, circuit breaker and hedging. Times are in seconds.
 
-    attempts: the most tries for one batch, the first included.
-    timeout: for one attempt, from the moment it is sent; None waits for ever.
-    wait_initial, wait_max: the wait before retry i is random, up to `wait_initial * 2**(i - 1)`.
-    retry_on: the errors to retry. A plain function's own exception types may be listed.
-    retry_after_max: a longer `Retry-After` fails the batch instead of being waited out.
-    retry_ratio: retries allowed per first attempt, beyond a small reserve.
-    breaker_failures: this many attempts failing in a row open the circuit.
-    breaker_cooldown: the time between trial requests while it is open.
-    hedge_after: send a second copy of a request after this long; "auto" learns the delay.
+    Attributes:
+        attempts: The most tries for one batch. With the default, and a fifth of requests failing, one batch
+            in ten million uses them up. For up to `retry_after_max`, a refusal is not counted while the
+            service answers other requests, and with 10 or more attempts a throttled one never is.
+        timeout: The time for one attempt, from when it is sent. None waits for ever. An attempt that its
+            query's deadline cancels is no fault, so keep this under your deadlines.
+        wait_initial: The wait before a retry is random, up to a limit that starts here and doubles.
+        wait_max: Where that limit stops.
+        retry_on: The errors to retry. Your function's own exception types may be listed.
+        retry_after_max: `Retry-After` pauses the whole endpoint. A longer one than this makes it fail at
+            once, for this long.
+        retry_ratio: The retries earned by each first attempt, which are saved up to 20 plus the concurrency.
+            Retries that the service or the breaker paces are exempt.
+        breaker_failures: After this many transient faults in a row the circuit opens, and requests wait
+            while trials go out. Once a trial has failed for every five `attempts`, and at least two, requests
+            fail at once until a later trial succeeds. A query that drew none of the faults is tried at once.
+        breaker_cooldown: The time between trials.
+        hedge_after: A request still unanswered after this long is sent again, and both are billed. `"auto"`
+            uses twice the usual time, or the 90th percentile if that is longer. Beyond a reserve of five, at
+            most one request in ten is hedged.
     """
 
     attempts: int = 10

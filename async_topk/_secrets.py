@@ -24,6 +24,13 @@ _NAMES = (
     r"|(?:api|access|secret|subscription)[-_ ]?key)"
 )
 _CREDENTIAL_NAME = re.compile(_NAMES + "$", re.IGNORECASE)
+_ONLY_A_CREDENTIAL = re.compile(
+    r"(?:auth|authorization|credentials?|passw(?:or)?d|secret|key|(?:^|[-_ ])(?:access|api|app|o?auth|bearer"
+    r"|bot|client|csrf|id|private|refresh|security|service|session)[-_ ]?token)$",
+    re.IGNORECASE,
+)
+_OFTEN_A_CREDENTIAL = re.compile(r"token|signature|cookie|x-.*|.*-token", re.IGNORECASE)
+_WORD_OR_ADDRESS = re.compile(r"[A-Za-z]{1,16}|0x[0-9A-Fa-f]+|[1-9A-HJ-NP-Za-km-z]{32,44}")
 _BEARER = r"(?:bearer|basic)\s+[\w.~+/=-]{8,}"
 # In someone else's message: a URL's user or query, a scheme with its token, or a value after such a name.
 _CREDENTIAL_IN_TEXT = re.compile(
@@ -112,8 +119,11 @@ def fingerprint(kind: str, *parts: Any) -> str:
 def _is_credential(name: object, value: object) -> bool:
     if not isinstance(value, str) or not is_credential_name(name) or "{" in value:
         return False
-    # `token=ETH` says what to price, and leaving it out would mix up two sources' values.
-    return len(value) >= _SHORTEST_KEY or str(name).lower() != "token"
+    # `base_token=ETH` says what to price, and leaving it out would mix up two sources' values.
+    if _ONLY_A_CREDENTIAL.search(str(name)):
+        return True
+    may_be_one = _OFTEN_A_CREDENTIAL.fullmatch(str(name)) and len(value) >= _SHORTEST_KEY
+    return bool(may_be_one) and not _WORD_OR_ADDRESS.fullmatch(value)
 
 
 def _without_credentials(value: Any) -> Any:

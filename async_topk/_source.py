@@ -4,6 +4,7 @@ A source is `async (ids, context) -> values`. It makes one attempt and never ret
 
 uses_texts          True if it takes `texts=`, a list in the order of `ids`. A function needs only a
                     parameter of that name; with a default, it can do without.
+uses_ids            False if its values depend on the texts alone, so that they are cached by text alone.
 max_batch           the most ids in one request.
 cache_key           all that its values depend on besides id, text and context; None if it must not be cached.
 listwise            True if a value depends on the other ids in its request.
@@ -16,7 +17,7 @@ most_units          `(token bounds) -> int`: the most units that a request for t
 
 import inspect
 import math
-from collections.abc import Awaitable, Callable, Hashable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -121,6 +122,14 @@ def use_of_texts(source: Any) -> Literal["none", "optional", "needed"]:
     return "none"
 
 
+def strings_in(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for entry in value.values() if isinstance(value, Mapping) else value:
+            yield from strings_in(entry)
+
+
 def check_order(lent: list[Id], ids: list[Id], borrower: str) -> None:
     """The user's code gets a copy of the ids. If it sorts that, it answers in the wrong order."""
     if lent != ids and sorted(map(repr, lent)) == sorted(map(repr, ids)):
@@ -191,6 +200,14 @@ def as_source_error(error: BaseException, retry_on: tuple[type[Exception], ...])
     shown = repr(error) + str(error)
     fault.__cause__ = error if masked(shown) == shown else None
     return fault
+
+
+class PartialReply(ReplyError):
+    """Only some ids' values cannot be read. `reply` holds the others, which are paid for and so are kept."""
+
+    reply: Any = None
+    unreadable: Sequence[int] = ()
+    values: Floats
 
 
 class ListedError(TransientError):

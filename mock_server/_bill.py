@@ -25,7 +25,7 @@ class LoggedRequest(NamedTuple):
 
 @dataclass
 class Account:
-    """requests: all that arrived. charged_requests, cells, cost: those that were paid for.
+    """requests: all that arrived. charged_requests, cells, tokens, output_tokens, cost: what was paid for.
 
     repeated_cells: cells that had been paid for before. replays: free repeats of an Idempotency-Key.
     refusals: error replies, by status. faults: injected faults, by name.
@@ -40,6 +40,8 @@ class Account:
     peak_concurrency: int = 0
     refusals: Counter[int] = field(default_factory=Counter)
     faults: Counter[str] = field(default_factory=Counter)
+    tokens: int = 0
+    output_tokens: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         counts = {name: getattr(self, name) for name in Account.__dataclass_fields__}

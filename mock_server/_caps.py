@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from async_topk._checks import real_number, whole_number
 
@@ -25,16 +26,25 @@ class Caps:
     requests_per_period: int | None = None
     ids_per_period: int | None = None
     cost_per_period: float | None = None
+    tokens_per_period: int | None = None
+    tokens_per_request: int | None = None
     period: float = 1.0
     send_retry_after: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("batch_size", "concurrency", "ids_in_flight", "requests_per_period", "ids_per_period"):
+        rates = ("requests_per_period", "ids_per_period", "tokens_per_period")
+        for name in ("batch_size", "concurrency", "ids_in_flight", "tokens_per_request", *rates):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
         if self.cost_per_period is not None:
             real_number("cost_per_period", self.cost_per_period, above=0)
         real_number("period", self.period, above=0)
+
+
+class Demand(NamedTuple):
+    ids: int
+    price: float
+    tokens: int
 
 
 class _SlidingWindow:
@@ -68,27 +78,33 @@ class Gate:
         self._requests = _SlidingWindow(caps.requests_per_period, caps.period)
         self._ids = _SlidingWindow(caps.ids_per_period, caps.period)
         self._cost = _SlidingWindow(caps.cost_per_period, caps.period)
+        self._tokens = _SlidingWindow(caps.tokens_per_period, caps.period)
+        self._most_tokens = min(caps.tokens_per_request or math.inf, self._tokens.cap)
         self._largest = min(caps.batch_size or math.inf, caps.ids_in_flight or math.inf, self._ids.cap)
         self._requests_in_flight = 0
         self._ids_in_flight = 0
 
-    def never_fits(self, ids: int, price: float) -> bool:
-        return ids > self._largest or price > self._cost.cap
+    def never_fits(self, demand: Demand) -> bool:
+        return (
+            demand.ids > self._largest or demand.price > self._cost.cap or demand.tokens > self._most_tokens
+        )
 
     def is_busy(self, ids: int) -> bool:
         no_slot = self._requests_in_flight >= (self.caps.concurrency or math.inf)
         return no_slot or self._ids_in_flight + ids > (self.caps.ids_in_flight or math.inf)
 
-    def wait(self, now: float, ids: int, price: float) -> float:
+    def wait(self, now: float, demand: Demand) -> float:
         """Seconds until the rates have room for this request."""
-        return max(self._requests.wait(now, 1), self._ids.wait(now, ids), self._cost.wait(now, price))
+        return max(window.wait(now, amount) for window, amount in self._windows(demand))
 
-    def enter(self, now: float, ids: int, price: float) -> None:
-        self._requests.add(now, 1)
-        self._ids.add(now, ids)
-        self._cost.add(now, price)
+    def enter(self, now: float, demand: Demand) -> None:
+        for window, amount in self._windows(demand):
+            window.add(now, amount)
         self._requests_in_flight += 1
-        self._ids_in_flight += ids
+        self._ids_in_flight += demand.ids
+
+    def _windows(self, demand: Demand) -> "zip[tuple[_SlidingWindow, float]]":
+        return zip((self._requests, self._ids, self._cost, self._tokens), (1, *demand), strict=True)
 
     def leave(self, ids: int) -> None:
         self._requests_in_flight -= 1

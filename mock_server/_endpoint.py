@@ -8,17 +8,17 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 from email.utils import formatdate
 from random import Random
-from typing import Any
 
 import numpy as np
 from aiohttp import web
 
 from async_topk._errors import ArgumentError
-from async_topk._types import Floats, Id, Ints
+from async_topk._types import Ints
 from async_topk.mock_server._bill import Account, LoggedRequest, ServerBill
-from async_topk.mock_server._caps import Gate
+from async_topk.mock_server._caps import Demand, Gate
 from async_topk.mock_server._faults import BEFORE_CHARGE, FaultSchedule
 from async_topk.mock_server._latency import Latency, draw_seconds
+from async_topk.mock_server._shapes import Asked, Shape
 from async_topk.mock_server._tables import Table, Tables
 
 _LARGEST_BODY = 64 * 2**20
@@ -42,11 +42,15 @@ class _Order:
     """One request, and what has been decided about it."""
 
     key: str | None
-    ids: list[Id] = field(default_factory=list)
-    query: Any = None
+    shape: Shape
+    asked: Asked = field(default_factory=lambda: Asked([], None))
     price: float = 0.0
     charged: float = 0.0
     outcome: str = "served"
+
+    @property
+    def demand(self) -> Demand:
+        return Demand(len(self.asked.ids), self.price, self.asked.tokens + self.asked.output_tokens)
 
 
 @dataclass(kw_only=True)
@@ -56,6 +60,8 @@ class Endpoint:
     is_group: bool
     price_per_id: float
     price_per_request: float
+    price_per_token: float
+    price_per_output_token: float
     service: Service
     gates: list[Gate]
     latency: Latency
@@ -64,32 +70,32 @@ class Endpoint:
     _in_flight: int = 0
     _bodies_by_key: OrderedDict[str, int] = field(default_factory=OrderedDict)
 
-    async def serve(self, request: web.BaseRequest) -> web.Response:
+    async def serve(self, request: web.BaseRequest, shape: Shape) -> web.Response:
         body = await _read(request)
         now = asyncio.get_running_loop().time()
         bill = self.service.bill
         accounts = (bill, bill.endpoints[self.name])
         for account in accounts:
             account.requests += 1
-        order = _Order(request.headers.get("Idempotency-Key"))
+        order = _Order(request.headers.get("Idempotency-Key"), shape)
         try:
             try:
                 table = self._admit(order, body, now, accounts)
-                rows = table.rows(order.ids)
+                rows = table.rows(order.asked.ids)
                 fault = self._draw_fault(order, accounts)
                 if fault not in BEFORE_CHARGE:
                     self._charge(order, body, table, rows, accounts)
             finally:
                 self._log(order, now)
             for gate in self.gates:
-                gate.enter(now, len(order.ids), order.price)
+                gate.enter(now, order.demand)
             self._count_in_flight(1, accounts)
             try:
                 return await self._answer(request, order, table, rows, fault)
             finally:
                 self._count_in_flight(-1, accounts)
                 for gate in self.gates:
-                    gate.leave(len(order.ids))
+                    gate.leave(len(order.asked.ids))
         except Refusal as refusal:
             for account in accounts:
                 account.refusals[refusal.status] += 1
@@ -97,30 +103,31 @@ class Endpoint:
 
     def _admit(self, order: _Order, body: bytes | None, now: float, accounts: tuple[Account, ...]) -> Table:
         order.outcome = "invalid"
-        order.ids, order.query = _parsed(body)
-        size = len(order.ids)
+        asked = order.asked = _parsed(body, order.shape)
+        size = len(asked.ids)
         order.price = size * self.price_per_id + self.price_per_request
+        order.price += asked.tokens * self.price_per_token + asked.output_tokens * self.price_per_output_token
         if self.schedule.is_down(now):
             _note_fault("outage", order, accounts)
             raise Refusal(503, "the service is down")
         try:
-            table = self.service.tables.find(order.query)
+            table = self.service.tables.find(order.asked.query)
         except ArgumentError as error:
             raise Refusal(404, str(error)) from None
         if order.key is not None and self._bodies_by_key.get(order.key, hash(body)) != hash(body):
             raise Refusal(422, "this Idempotency-Key was used for another request")
         order.outcome = "too_large"
-        if any(gate.never_fits(size, order.price) for gate in self.gates):
+        if any(gate.never_fits(order.demand) for gate in self.gates):
             raise Refusal(413, f"a batch of {size} ids is too large")
         order.outcome = "over_cap"
         for gate in self.gates:
-            if wait := gate.wait(now, size, order.price):
+            if wait := gate.wait(now, order.demand):
                 headers = retry_after(math.ceil(wait)) if gate.caps.send_retry_after else None
                 raise Refusal(429, "over the rate cap", headers)
             if gate.is_busy(size):
                 raise Refusal(429, "too much in flight")
         bad_ids = self.schedule.faults.bad_ids
-        if bad_ids and any(id_ in bad_ids for id_ in order.ids):
+        if bad_ids and any(id_ in bad_ids for id_ in order.asked.ids):
             _note_fault("bad_ids", order, accounts)
             raise Refusal(422, "the batch holds an invalid id")
         order.outcome = "served"
@@ -143,6 +150,9 @@ class Endpoint:
             if len(self._bodies_by_key) > _REMEMBERED_KEYS:
                 self._bodies_by_key.popitem(last=False)
         order.charged = order.price
+        for account in accounts:
+            account.tokens += order.asked.tokens
+            account.output_tokens += order.asked.output_tokens
         self.service.bill._charge(self.name, table, rows, list(self.columns.values()), order.price)
 
     def _log(self, order: _Order, now: float) -> None:
@@ -151,7 +161,13 @@ class Endpoint:
             time = now - self.service.started
             log.append(
                 LoggedRequest(
-                    time, self.name, order.query, order.ids, order.outcome, order.charged, order.key
+                    time,
+                    self.name,
+                    order.asked.query,
+                    order.asked.ids,
+                    order.outcome,
+                    order.charged,
+                    order.key,
                 )
             )
 
@@ -184,17 +200,17 @@ class Endpoint:
             case "drop_before_charge" | "drop_after_charge":
                 return hang_up(request)
             case "cut_off":
-                return hang_up(request, half_way_through=self._body(table, rows))
+                return hang_up(request, half_way_through=self._body(order, table, rows))
             case "not_json":
                 return html_page()
             case "wrong_length":
                 # The fault is at the front, so a client that pads or trims the end gets wrong values.
                 rows = rows[1:] if len(rows) and self.random.random() < 0.5 else np.append(0, rows)
-        return web.Response(body=self._body(table, rows), content_type="application/json")
+        return web.Response(body=self._body(order, table, rows), content_type="application/json")
 
-    def _body(self, table: Table, rows: Ints) -> bytes:
+    def _body(self, order: _Order, table: Table, rows: Ints) -> bytes:
         values = {name: table.column(rows, column) for name, column in self.columns.items()}
-        return values_body(values if self.is_group else values[self.name])
+        return order.shape.write(values if self.is_group else values[self.name], order.asked)
 
 
 def _note_fault(fault: str, order: _Order, accounts: tuple[Account, ...]) -> None:
@@ -214,20 +230,17 @@ async def _read(request: web.BaseRequest) -> bytes | None:
     return b"".join(chunks)
 
 
-def _parsed(body: bytes | None) -> tuple[list[Id], Any]:
+def _parsed(body: bytes | None, shape: Shape) -> Asked:
     if body is None:
         raise Refusal(413, f"the body is over {_LARGEST_BODY // 2**20} MiB")
     try:
         document = json.loads(body)
     except (ValueError, RecursionError):
         raise Refusal(400, "the body is not JSON") from None
-    ids = document.get("ids") if isinstance(document, dict) else None
-    if not isinstance(ids, list) or not set(map(type, ids)) <= {str, int}:
-        raise Refusal(400, '"ids" must be a list of strings and integers')
-    context = document.get("context")
-    if not isinstance(context, dict | None):
-        raise Refusal(400, '"context" must be an object')
-    return ids, context.get("query") if context else None
+    try:
+        return shape.read(document if isinstance(document, dict) else {})
+    except ValueError as error:
+        raise Refusal(400, str(error)) from None
 
 
 class Refusal(Exception):
@@ -248,17 +261,6 @@ def retry_after(seconds: int, *, as_date: bool = False) -> dict[str, str]:
     # Both dates come from one reading of the clock, so their difference is right in virtual time too.
     now = time.time()
     return {"Date": formatdate(now, usegmt=True), "Retry-After": formatdate(now + seconds, usegmt=True)}
-
-
-def values_body(values: Floats | dict[str, Floats]) -> bytes:
-    if isinstance(values, dict):
-        fields = ",".join(f"{json.dumps(name)}:{_json_list(column)}" for name, column in values.items())
-        return f'{{"values":{{{fields}}}}}'.encode()
-    return f'{{"values":{_json_list(values)}}}'.encode()
-
-
-def _json_list(values: Floats) -> str:
-    return repr(values.tolist()).replace("nan", "null")
 
 
 def html_page() -> web.Response:

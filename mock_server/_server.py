@@ -22,27 +22,41 @@ from async_topk.mock_server._caps import Caps, Gate
 from async_topk.mock_server._endpoint import Endpoint, Refusal, Service
 from async_topk.mock_server._faults import Faults, FaultSchedule
 from async_topk.mock_server._latency import Latency
+from async_topk.mock_server._shapes import OTHER_SHAPES, OWN_SHAPE, text_for
 from async_topk.mock_server._tables import Tables, generated_matrix
 
 T = TypeVar("T")
 
 
 class MockServer:
-    """Sells a table over HTTP: each attribute at `POST /NAME`, at its `cost` and `request_cost`.
+    """Sells a table over HTTP: each attribute at `POST /NAME`, at its own prices.
 
         async with MockServer(attributes) as server, Client(server.attributes) as client:
             result = await client.top_k(server.ids(), k=10)
             assert result.cost == server.bill.cost
 
-    attributes: `Attribute`s, or names, which get a weight and a cost of 1.
-    values: one matrix or data frame, or a mapping or list of them that `context["query"]` chooses from.
-        NaN is served as null. Left out, it is `rows` rows drawn uniformly within each attribute's bounds.
-    ids: one for each row, for all queries or for each. The default is a frame's index, or 0, 1, 2...
-    groups: further endpoints, by name, that each fill several attributes with one request.
-    latency, faults, caps: for each endpoint alike, or a mapping from the names of endpoints.
-    shared_caps: caps on all endpoints together.
-    idempotent: charge only once for requests that have the same Idempotency-Key.
-    log_size: how many of the latest requests `bill.log` keeps.
+    A request is `{"ids": [...], "context": {...}}`, and its reply is `{"values": [...]}`, with `null` for an
+    unknown id. A request's `"texts"` are charged at one token for every four bytes. An attribute also
+    answers as a Cohere-like reranker at `/NAME/rerank`, and as a yes-or-no judge at
+    `/NAME/chat/completions`, for the passages that `texts` gives. `GET /bill` shows the bill, and
+    `DELETE /bill` resets it. A request is charged as it is admitted, even if its caller then leaves.
+
+    Args:
+        attributes: `Attribute`s, or names, which get a weight and a cost of 1.
+        values: One matrix or data frame, or a mapping or list of them that `context["query"]` chooses from.
+            NaN is served as null. Left out, it is drawn uniformly within each attribute's bounds.
+        ids: One for each row, for all queries or for each. The default is a frame's index, or 0, 1, 2...
+        rows: How many rows to draw, if there are no `values`.
+        groups: Further endpoints, by name, that each fill several attributes with one request.
+        latency: A `Latency` or seconds, for each endpoint alike, or a mapping from the names of endpoints.
+        faults: `Faults`, in the same two forms.
+        caps: `Caps`, in the same two forms.
+        shared_caps: Caps on all endpoints together.
+        idempotent: Whether to charge only once for requests that have the same `Idempotency-Key`.
+        log_size: How many of the latest requests `bill.log` keeps.
+        seed: Fixes the drawn values, and each endpoint's latencies and faults in the order of arrival.
+        host: The address to listen on. The server has no authentication.
+        port: The port, or 0 for a free one.
     """
 
     def __init__(
@@ -96,6 +110,8 @@ class MockServer:
                 is_group=name in self._groups,
                 price_per_id=math.fsum(member.cost for member in members),
                 price_per_request=max(member.request_cost for member in members),
+                price_per_token=math.fsum(member._token_costs[0] for member in members),
+                price_per_output_token=math.fsum(member._token_costs[1] for member in members),
                 service=self._service,
                 gates=[Gate(own_caps[name]), *shared_gates] if name in own_caps else shared_gates,
                 latency=latencies.get(name, Latency()),
@@ -127,12 +143,17 @@ class MockServer:
         """The given attributes, each with an `HttpSource` that points here."""
         from async_topk.sources import HttpSource
 
-        fields = {}
-        for group, members in self._groups.items():
-            source = HttpSource(self.url(group), fields=members)
-            fields.update({member: source[member] for member in members})
+        def source(name: str, fields: list[str] | None = None) -> HttpSource:
+            endpoint, body = (
+                self._endpoints[name],
+                {"ids": "{ids}", "context": "{context}", "texts": "{texts}"},
+            )
+            return HttpSource(self.url(name), fields=fields, body=body if endpoint.price_per_token else None)
+
+        groups = [(source(group, members), members) for group, members in self._groups.items()]
+        fields = {member: shared[member] for shared, members in groups for member in members}
         return [
-            dataclasses.replace(each, source=fields.get(each.name) or HttpSource(self.url(each.name)))
+            dataclasses.replace(each, source=fields.get(each.name) or source(each.name))
             for each in self._attributes
         ]
 
@@ -143,6 +164,10 @@ class MockServer:
 
     def ids(self, query: object = None) -> list[Id]:
         return list(self._service.tables.find(query).ids)
+
+    def texts(self, query: object = None) -> list[str]:
+        """A passage for each of `ids(query)`, which the reranker and the judge know its values by."""
+        return [text_for(query, id_, row) for row, id_ in enumerate(self.ids(query))]
 
     def values(self, query: object = None) -> Floats:
         """A copy of what is served, with a row for each of `ids(query)`."""
@@ -194,7 +219,11 @@ class MockServer:
     async def _route(self, request: web.BaseRequest) -> web.Response:
         name = unquote(request.rel_url.raw_path[1:])
         if request.method == "POST" and name in self._endpoints:
-            return await self._endpoints[name].serve(request)
+            return await self._endpoints[name].serve(request, OWN_SHAPE)
+        for ending, shape in OTHER_SHAPES.items():
+            endpoint = self._endpoints.get(name.removesuffix(ending))
+            if request.method == "POST" and endpoint is not None and not endpoint.is_group:
+                return await endpoint.serve(request, shape)
         if name == "bill" and request.method in ("GET", "DELETE"):
             bill = self.bill if request.method == "GET" else self.reset_bill()
             return web.json_response(bill.to_dict())

@@ -13,7 +13,7 @@ from yarl import URL
 from async_topk._errors import ArgumentError
 from async_topk._secrets import MASK, looks_like_key, secrets_among
 from async_topk._types import Context, Id
-from async_topk.sources._templates import Text
+from async_topk.sources._templates import OF_ONE, Text
 
 _URL = re.compile(r"(https?://[^/?#]+)([^?#]*)\??([^#]*)", re.IGNORECASE)
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
@@ -92,7 +92,7 @@ class UrlTemplate:
 
         self.names = {name for text in (*self._segments, self._query) for name in text.names}
         for _, text, repeated in self._params:
-            self.names |= {"ids" if repeated and name == "id" else name for name in text.names}
+            self.names |= {OF_ONE.get(name, name) if repeated else name for name in text.names}
         self._fixed = None if self.names else self._build([], {})
 
         pairs = parse_qsl(query, keep_blank_values=True) + [(name, value) for name, value, _ in listed]
@@ -124,7 +124,8 @@ def _listed_params(params: Mapping[str, Any]) -> Iterator[tuple[str, str, bool]]
         is_list = isinstance(value, list | tuple)
         for item in value if is_list else [value]:
             text = _setting_text(item, f"params.{name}")
-            yield name, text, is_list and len(value) == 1 and "id" in Text(text, f"params.{name}").names
+            of_one = not Text(text, f"params.{name}").names.isdisjoint(OF_ONE)
+            yield name, text, is_list and len(value) == 1 and of_one
 
 
 class HeadersTemplate:

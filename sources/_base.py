@@ -15,16 +15,20 @@ from async_topk._checks import suggestion
 from async_topk._errors import ArgumentError, BatchTooLargeError
 from async_topk._source import Attempt, Resources, as_source_error, check_order, current_attempt
 from async_topk._types import Context, Id
+from async_topk.sources._templates import WithTexts
 
 
 class BaseSource(ABC):
     max_batch: int | None = None
+    uses_texts = False
 
     # None when the source replies with one plain list of values.
     _fields: tuple[str, ...] | None = None
     _one_id_only = False
 
-    async def __call__(self, ids: Iterable[Id], context: Context | None = None) -> Any:
+    async def __call__(
+        self, ids: Iterable[Id], context: Context | None = None, *, texts: Iterable[str] | None = None
+    ) -> Any:
         """One value for each id, or `{field: values}`. One call is one request and is never retried."""
         if isinstance(ids, str):
             raise ArgumentError("ids must be a list of ids, not one string")
@@ -33,7 +37,15 @@ class BaseSource(ABC):
             return self._without_values(0)
         if self._one_id_only and len(batch) > 1:
             raise BatchTooLargeError(f"{self!r} takes one id at a time, but got {len(batch)}")
-        return await within_attempt(self._fetch, batch, {} if context is None else context)
+        context = {} if context is None else context
+        if texts is not None and self.uses_texts:
+            listed = [texts] if isinstance(texts, str) else list(texts)
+            if len(listed) != len(batch):
+                raise ArgumentError(
+                    f"texts must hold one text for each id, not {len(listed)} for {len(batch)}"
+                )
+            context = WithTexts(context, batch, listed)
+        return await within_attempt(self._fetch, batch, context)
 
     def __getitem__(self, name: str) -> Field:
         """One of several values in a reply, as an attribute's source. They share one request."""

@@ -1,5 +1,6 @@
 """A source for the Feast feature server."""
 
+import math
 import re
 import time
 from collections.abc import Mapping, Sequence
@@ -9,22 +10,28 @@ from typing import Any, Unpack
 
 from async_topk._attribute import Field
 from async_topk._checks import real_number
-from async_topk._errors import ArgumentError, BadIdError, BatchTooLargeError, ReplyError, SourceError
+from async_topk._errors import (
+    ArgumentError,
+    BadIdError,
+    ReplyError,
+    SourceError,
+    TransientError,
+)
 from async_topk._source import Attempt
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate, named_settings
 from async_topk.sources._base import distinct_names, nonempty_text
+from async_topk.sources._failures import Refusal
 from async_topk.sources._json import by_position, numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
-from async_topk.sources._templates import Tree
+from async_topk.sources._templates import OF_CANDIDATES, Tree
 
 # Feast answers 500 to many requests that are simply wrong. Only its words tell them from an outage.
-_TOO_MANY_IDS = re.compile(r"too many SQL variables")
 _BAD_ID = re.compile(r"invalid literal for int|Value out of range|surrogates not allowed")
 _BAD_REQUEST = re.compile(
     r"not found in projection|Missing join key|Duplicate features|Invalid feature reference"
     r"|No features specified|must have the same columns|cannot serve features"
-    r"|online versioning is disabled"
+    r"|online versioning is disabled|NoneType|null"
 )
 _NO_VALUE = ("NOT_FOUND", "NULL_VALUE", "OUTSIDE_MAX_AGE")
 
@@ -35,12 +42,24 @@ class FeastSource(RemoteSource):
         stats = FeastSource("http://feast:6566", ["stats:ctr", "stats:price"], entity="item_id")
         Attribute("ctr", weight=2, source=stats["ctr"])
 
-    features: one "view:feature", or a list, which one request fills.
-    entity: the join key that the ids are values of.
-    entities: further join keys or request data, the same for each id: `{"user_id": "{context.user}"}`.
-    feature_service: ask for this service by name. `features` then says which of its columns to read.
-    max_age: seconds after which a stored value counts as missing. Feast does not apply a view's TTL.
+    Unknown ids, stored nulls and values that Feast marks `OUTSIDE_MAX_AGE` have no value. If a view has
+    several join keys and one is left out or misspelt, Feast reports every id as unknown.
+
+    Args:
+        url: The server's address.
+        features: One `"view:feature"`, or a list, which one request fills. Index the source by a feature's
+            full name, or by its short name if that is unique.
+        entity: The join key that the ids are values of.
+        entities: Further join keys or request data, the same for each id: `{"user_id": "{context.user}"}`.
+        feature_service: Asks for this service by name. `features` then says which of its columns to read.
+        max_age: The seconds after which a stored value counts as missing, since Feast serves rows that are
+            older than their view's TTL. It does not apply to values with no event time, or to cached ones.
+        options: Those of `HttpOptions`.
     """
+
+    # Whether the entity's keys are numbers, once a reply has shown it.
+    _numeric_keys: bool | None = None
+    _full_names = True
 
     def __init__(
         self,
@@ -61,13 +80,15 @@ class FeastSource(RemoteSource):
         self._fields = None if isinstance(features, str) else self._features
         self._entity = nonempty_text("entity", entity)
         self._entities = Tree(named_settings(entities, "entities"), "entities")
-        if self._entities.names & {"id", "ids"} or entity in (entities or ()):
+        if self._entities.names & OF_CANDIDATES or entity in (entities or ()):
             raise ArgumentError(f"entities are the same for each id; the ids themselves go in {entity!r}")
         self._wanted: dict[str, object] = {"features": self._features}
         if feature_service is not None:
             self._wanted = {"feature_service": nonempty_text("feature_service", feature_service)}
+        # Asked for full names, Feast leaves out the features of Python on-demand views.
+        self._full_names = feature_service is not None or not self._short_names_will_do()
         self._max_age = None if max_age is None else real_number("max_age", max_age, above=0)
-        self._settle(set(), self._features, entity, entities, feature_service, self._max_age)
+        self._settle({"ids"}, self._features, entity, entities, feature_service, self._max_age)
 
     def __getitem__(self, name: str) -> Field:
         """A feature by its full name, or by its short one where only one view has it."""
@@ -78,25 +99,57 @@ class FeastSource(RemoteSource):
 
     async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
         columns = {name: [value] * len(ids) for name, value in self._entities.fill(ids, context).items()}
-        return {**self._wanted, "entities": {self._entity: ids, **columns}, "full_feature_names": True}
+        keys = [ids[row] for row in self._sorted_rows(ids)]
+        return {
+            **self._wanted,
+            "entities": {self._entity: keys, **columns},
+            "full_feature_names": self._full_names,
+        }
 
-    def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
-        if status == 500 and _TOO_MANY_IDS.search(said):
-            return BatchTooLargeError(message, may_be_charged=True)
-        if status == 500 and _BAD_ID.search(said):
-            return BadIdError(message)
-        if status == 500 and _BAD_REQUEST.search(said):
-            return SourceError(message)
-        return None
+    def _short_names_will_do(self) -> bool:
+        names = [self._entity, *(feature.partition(":")[2] for feature in self._features)]
+        return len(set(names)) == len(names)
 
-    def _values(self, reply: Any, ids: list[Id]) -> Any:
-        columns = _columns_by_name(reply)
-        _check_keys(_entry(columns, self._entity, "values", len(ids)), ids)
-        values = {feature: self._feature(columns, feature, ids) for feature in self._features}
+    def _sorted_rows(self, ids: list[Id]) -> list[int]:
+        """A precomputed service lays its values out in the order of sorted keys, whatever order it echoes."""
+        numeric = isinstance(ids[0], int) if self._numeric_keys is None else self._numeric_keys
+        keys: list[Any] = [_as_integer(id_) or 0 for id_ in ids] if numeric else list(map(str, ids))
+        return sorted(range(len(ids)), key=keys.__getitem__)
+
+    def _known_failure(self, refusal: Refusal, ids: list[Id], sent: Any) -> SourceError | None:
+        status, _, words, message = refusal
+        if status == 500 and _BAD_ID.search(words):
+            others = (column[0] for name, column in sent["entities"].items() if name != self._entity)
+            blames_other = any(re.search(rf"[ ']{re.escape(str(other))}'?$", words) for other in others)
+            return SourceError(message) if blames_other else BadIdError(message)
+        return SourceError(message) if status == 500 and _BAD_REQUEST.search(words) else None
+
+    def _values(self, reply: Any, ids: list[Id], sent: Any) -> Any:
+        columns, keys = _columns_by_name(reply), sent["entities"][self._entity]
+        for name, asked in sent["entities"].items():
+            if name == self._entity or (name in columns and isinstance(asked[0], str | int | float)):
+                _check_keys(name, _entry(columns, name, "values", len(ids)), asked)
+        echoed = columns[self._entity]["values"]
+        self._numeric_keys = type(echoed[0]) is int
+        if "feature_service" in sent and len({*map(type, echoed)}) == 1 and echoed != sorted(echoed):
+            raise TransientError("the entity's keys sort in another order than the ids, which is now known")
+        rows = {key: row for row, key in enumerate(keys)}
+        by_key = {
+            feature: self._feature(columns, feature, keys, sent["full_feature_names"])
+            for feature in self._features
+        }
+        values = {feature: [column[rows[id_]] for id_ in ids] for feature, column in by_key.items()}
         return values[self._features[0]] if self._fields is None else values
 
-    def _feature(self, columns: dict[str, Any], feature: str, ids: list[Id]) -> list[Any]:
+    def _feature(self, columns: dict[str, Any], feature: str, ids: list[Id], full_names: bool) -> list[Any]:
         name = feature.replace("@latest:", ":").replace(":", "__")
+        if not full_names and (short := feature.partition(":")[2]) in columns:
+            name = short
+        elif full_names and name not in columns and self._short_names_will_do():
+            self._full_names = False
+            raise TransientError(
+                f"the reply has no column {name!r}, so short names are asked for from now on"
+            )
         values = _entry(columns, name, "values", len(ids))
         for row, status in enumerate(_entry(columns, name, "statuses", len(ids))):
             if status in _NO_VALUE:
@@ -128,11 +181,17 @@ def _entry(columns: dict[str, Any], name: str, key: str, count: int) -> list[Any
     return by_position(columns[name].get(key), count, f"{name}.{key}")
 
 
-def _check_keys(echoed: list[Any], ids: list[Id]) -> None:
+def _check_keys(name: str, echoed: list[Any], asked: list[Any]) -> None:
     """Feast converts keys to the entity's type, and can thereby look up another row."""
-    for key, id_ in zip(echoed, ids, strict=True):
-        if key != id_ and str(key) != str(id_) and not (type(key) is int and _as_integer(id_) == key):
-            raise ReplyError(f"Feast answered for key {key!r} where id {id_!r} was asked for")
+    for key, own in zip(echoed, asked, strict=True):
+        # Request data of 32 bits comes back rounded.
+        rounded = type(key) is type(own) is float and math.isclose(key, own, rel_tol=1e-6)
+        if (
+            key != own
+            and str(key) != str(own)
+            and not (rounded or (type(key) is int and _as_integer(own) == key))
+        ):
+            raise ReplyError(f"Feast answered for key {key!r} of {name} where {own!r} was asked for")
 
 
 def _as_integer(id_: Id) -> int | None:

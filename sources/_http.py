@@ -4,14 +4,24 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Unpack
 
 from async_topk._errors import ArgumentError, BadIdError, ReplyError, SourceError
-from async_topk._source import Attempt
+from async_topk._source import Attempt, strings_in
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate
 from async_topk.sources._base import distinct_names, flag
-from async_topk.sources._json import ABSENT, by_id, by_index, by_position, kind_of, numbers
+from async_topk.sources._failures import Refusal, error_within, explanation
+from async_topk.sources._json import (
+    ABSENT,
+    Unreadable,
+    by_id,
+    by_index,
+    by_position,
+    encode,
+    kind_of,
+    numbers,
+)
 from async_topk.sources._paths import Absent, Path
 from async_topk.sources._remote import NO_BODY, HttpOptions, RemoteSource
-from async_topk.sources._templates import Tree
+from async_topk.sources._templates import OF_CANDIDATES, OF_ONE, Tree, WithTexts
 
 _DEFAULT_BODY = {"ids": "{ids}", "context": "{context}"}
 _ABSENT_ADVICE = "if that means it has no value, set allow_absent"
@@ -22,22 +32,41 @@ class HttpSource(RemoteSource):
 
         HttpSource("https://shop.example/items/{id}", value="price.amount", missing_status=404)
 
-    url, params, headers, body: templates with `{id}`, `{ids}`, `{context}` and `{context.KEY}`.
-        `{id}` makes one request for each id, except in a one-item list, which is repeated for each id.
-    method: POST when there is a body, and GET when the ids travel in the URL or headers.
-    items: JMESPath to a list with one item for each id, or to an object keyed by id.
-        The default is "values", or the whole reply as the only item when a request has one `{id}`.
-    item_id, item_index: JMESPath within an item to its id, or to its position in the request.
-        With neither, a list is read by position.
-    value: JMESPath within an item to its number. The default is the item itself.
-    fields: in place of `value`, several numbers: keys of an item, or `{name: JMESPath}`.
-        `source[name]` is then an attribute's source.
-    allow_absent: an id or key that the reply leaves out has no value, instead of being an error.
-    missing_status: one or more statuses that mean "no value".
+    A template may hold `{id}`, `{text}`, `{context}` and `{context.KEY}`. The first two make one request for
+    each candidate, except in a one-item list, which is repeated for each: `params={"id": ["{id}"]}` gives
+    `?id=a&id=b`. `{ids}` and `{texts}` are the whole batch, as a JSON list or joined with commas. `{{name}}`
+    is the text `{name}`. A placeholder that is a whole value in `body` keeps its type. What fills a template
+    is escaped for its place and never parsed again. An id that cannot be sent safely fails unsent: an empty
+    one, `.` or `..` in a path, one with a comma in a joined list, or one that a header would change.
 
-    Every HTTP source also takes headers, token, token_env, session, proxy, ca_file, max_batch and
-    max_reply_bytes.
+    In a reply, `null` and NaN mean no value, and booleans count as 0 and 1. Text, an infinity or an item
+    with an `error` fails its id. A list of the wrong length, an id that was not asked for, conflicting items
+    and a repeated or out-of-range index fail the batch. Paths are JMESPath, which drops nulls from a
+    projection, so write `items="hits", value="p"` and not `items="hits[*].p"`. Paths may also call `zip`, as
+    in `items="zip(ids, p)", item_id="[0]", value="[1]"`.
+
+    Args:
+        url: A template, apart from its host.
+        method: GET, POST or PUT. The default is GET if the ids travel in the URL or headers and there is no
+            body, and otherwise POST.
+        params: Templates for the query string.
+        body: JSON data with templates in it.
+        items: The path to a list with one item for each id, or to an object keyed by id. The default is
+            `values`, or the whole reply where a request has one candidate.
+        item_id: The path within an item to its id. Set it or `item_index` whenever the service may reorder,
+            since a list that is read by position cannot be checked.
+        item_index: The path within an item to its position in the request.
+        value: The path within an item to its number. The default is the item itself.
+        fields: In place of `value`, several numbers: keys of an item, or `{name: path}`. `source[name]` is
+            then an attribute's source.
+        allow_absent: Whether an id or key that the reply leaves out has no value. By default that is an
+            error, since a misspelt path would otherwise make every value missing.
+        missing_status: One or more statuses that mean "no value". A batch that gets one is narrowed to its
+            unknown ids, so set `max_batch=1` if those are common.
+        options: Those of `HttpOptions`.
     """
+
+    _items_are_assumed = False
 
     def __init__(
         self,
@@ -62,7 +91,8 @@ class HttpSource(RemoteSource):
 
         if item_id is not None and item_index is not None:
             raise ArgumentError("give item_id or item_index, not both")
-        if items is None and "id" not in names:
+        self._items_are_assumed = items is None
+        if items is None and not names & OF_ONE.keys():
             items = "values"
         self._items = None if items is None else Path(items, "items")
         self._item_id = None if item_id is None else Path(item_id, "item_id")
@@ -78,22 +108,35 @@ class HttpSource(RemoteSource):
         picked = [[name, path.expression] for name, path in self._field_paths.items()]
         reading = [items, item_id, item_index, value, picked, allow_absent, sorted(self._missing_statuses)]
         self._settle(names, body, reading)
+        for key in ("max_tokens", "max_completion_tokens") if isinstance(body, Mapping) else ():
+            if type(body.get(key)) is int:
+                self.max_output_tokens = body[key]
+
+    def prompt_for(self, id_: Id, text: str | None, context: Context) -> str:
+        context = context if text is None else WithTexts(context, [id_], [text])
+        sent: list[Any] = [None if self._template is None else self._template.fill([id_], context)]
+        if self._url.names:
+            sent.append(list(self._url.fill([id_], context).query.values()))
+        # A service that is sent only the id may look the text up by itself.
+        return " ".join(strings_in([sent, None if self.uses_texts else text]))
 
     def _plan_request(self, method: str | None, body: Any) -> set[str]:
         """Chooses the method and the body, and returns the placeholders of the whole request."""
         names = self._url.names | self._headers.names
         if method is None:
-            method = "GET" if body is None and names & {"id", "ids"} else "POST"
+            method = "GET" if body is None and names & OF_CANDIDATES else "POST"
         self._method = str(method).upper()
         if self._method not in ("GET", "POST", "PUT"):
             raise ArgumentError(f"method must be GET, POST or PUT, not {method!r}")
-        if body is None and self._method != "GET" and not names & {"id", "ids"}:
+        if body is None and self._method != "GET" and not names & OF_CANDIDATES:
             body = _DEFAULT_BODY
         self._template = None if body is None else Tree(body, "body")
         if self._template is not None:
             names |= self._template.names
-        if not names & {"id", "ids"}:
-            raise ArgumentError("the request names no id: put {id} or {ids} in its url, params or body")
+        if not names & OF_CANDIDATES:
+            raise ArgumentError(
+                "the request names no id: put {id}, {ids} or {text} in its url, params or body"
+            )
         return names
 
     async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
@@ -102,14 +145,21 @@ class HttpSource(RemoteSource):
     def _is_no_value(self, status: int, ids: list[Id]) -> bool:
         return status in self._missing_statuses and (len(ids) == 1 or status < 300)
 
-    def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
-        if status in self._missing_statuses:
+    def _known_failure(self, refusal: Refusal, ids: list[Id], sent: Any) -> SourceError | None:
+        if refusal.status in self._missing_statuses:
             # It may be one id of the batch that has no value, or all of them.
-            return BadIdError(message, may_be_charged=False)
+            return BadIdError(refusal.message, may_be_charged=False)
         return None
 
-    def _values(self, reply: Any, ids: list[Id]) -> Any:
-        found: Any = [reply] if self._items is None else self._items.find(reply)
+    def _values(self, reply: Any, ids: list[Id], sent: Any) -> Any:
+        try:
+            found: Any = [reply] if self._items is None else self._items.find(reply)
+        except Absent as absent:
+            if not self._items_are_assumed:
+                raise
+            if self.max_batch != 1 or self._allow_absent or not (self._value or self._fields):
+                raise ReplyError(f"{absent}; set items, or max_batch=1 if a reply is about one id") from None
+            found = [reply]
         if self._fields is None:
             return numbers(self._column(self._aligned(found, ids), self._value), ids)
         if self._holds_columns(found):
@@ -153,11 +203,20 @@ class HttpSource(RemoteSource):
 
     def _pick(self, item: Any, path: Path) -> Any:
         try:
-            return None if item is None else path.find(item)
+            value = None if item is None else path.find(item)
+        except Unreadable as unreadable:
+            return unreadable
         except Absent as absent:
-            if self._allow_absent:
-                return None
-            raise ReplyError(f"{absent}; {_ABSENT_ADVICE}") from None
+            if not self._allow_absent and error_within(item) is None:
+                raise ReplyError(f"{absent}; {_ABSENT_ADVICE}") from None
+            value = None
+        if (
+            value is None
+            and (status := error_within(item)) is not None
+            and status not in self._missing_statuses
+        ):
+            return Unreadable(explanation(encode(item)))
+        return value
 
 
 def _field_paths(fields: object) -> dict[str, Path]:

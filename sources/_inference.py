@@ -1,20 +1,26 @@
 """A source for the Open Inference Protocol, which KServe, MLServer and Triton speak."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
 from async_topk._checks import suggestion, whole_number
-from async_topk._errors import ArgumentError, BadIdError, BatchTooLargeError, ReplyError, SourceError
+from async_topk._errors import ArgumentError, BadIdError, ReplyError, SourceError
 from async_topk._source import Attempt
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate, escape_value, named_settings
 from async_topk.sources._base import call_before_sending, distinct_names, nonempty_text
+from async_topk.sources._failures import Refusal, error_for_refusal
 from async_topk.sources._json import numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
-from async_topk.sources._templates import Tree
+from async_topk.sources._templates import OF_CANDIDATES, Tree
+
+_BAD_SETUP = re.compile(
+    r"\boutput|FP16|unexpected (shape|inference)|batch size does not match", re.IGNORECASE
+)
 
 
 class InferenceSource(RemoteSource):
@@ -22,14 +28,27 @@ class InferenceSource(RemoteSource):
 
         InferenceSource("http://models:8080", "ranker", outputs="score")
 
-    outputs: one output's name, or a list, which one request fills. None takes the model's only output.
-    inputs: `{name: template}`, by default `{"ids": "{ids}"}`; `[["{id}"]]` gives shape [n, 1].
-        Or a function `(ids, context) -> {name: array}`, blocking or async.
-    datatypes: `{input name: datatype}`, where the one that follows from the data is not the model's.
-    column: which of several numbers in an output's row to take, such as one class's probability.
-    parameters: the request's `parameters`, as a template.
-    inputs_version: names what an `inputs` function returns. Without it, such a source is never cached.
+    Servers send both NaN and infinity as `null`, so both arrive as no value. Binary tensors are not read,
+    and an input cannot hold NaN. A Triton model that batches needs the same first dimension in every input.
+
+    Args:
+        url: The server's address.
+        model: The model's name.
+        version: The model's version. The default is the server's choice.
+        outputs: One output's name, or a list, which one request fills. None takes the model's only output.
+        inputs: `{name: template}`, by default `{"ids": "{ids}"}`, which has shape `[n]`. `[["{id}"]]` has
+            shape `[n, 1]`. It may also be a blocking or async function `(ids, context) -> {name: array}`.
+        repeated: The inputs that are the same for every candidate and are sent once for each, as a
+            batching model needs.
+        datatypes: `{input name: datatype}`. The default is a NumPy array's own, or else `BYTES`, `FP64`,
+            `INT64` or `BOOL`, by each batch's data.
+        column: Which of several numbers in an output's row to take, such as one class's probability.
+        parameters: The request's `parameters`, as a template.
+        inputs_version: Names what an `inputs` function returns. Without it, such a source is never cached.
+        options: Those of `HttpOptions`.
     """
+
+    _repeated: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -39,6 +58,7 @@ class InferenceSource(RemoteSource):
         version: str | int | None = None,
         outputs: str | Sequence[str] | None = None,
         inputs: Mapping[str, Any] | Callable[[list[Any], Any], Any] | None = None,
+        repeated: Sequence[str] = (),
         datatypes: Mapping[str, str] | None = None,
         column: int | None = None,
         parameters: Mapping[str, Any] | None = None,
@@ -55,6 +75,7 @@ class InferenceSource(RemoteSource):
         self._column = None if column is None else whole_number("column", column, minimum=0)
         self._parameters = Tree(named_settings(parameters, "parameters"), "parameters")
 
+        self._repeated = distinct_names("repeated", repeated) if repeated else ()
         self._datatypes = dict(named_settings(datatypes, "datatypes"))
         for name, datatype in self._datatypes.items():
             if datatype not in DATATYPES:
@@ -65,17 +86,20 @@ class InferenceSource(RemoteSource):
         names = set(self._parameters.names)
         if callable(inputs):
             self._inputs, described = inputs, None
+            names.add("ids")
         else:
             described = {"ids": "{ids}"} if inputs is None else named_settings(inputs, "inputs")
             self._inputs = Tree(described, "inputs")
             names |= self._inputs.names
-            if not names & {"id", "ids"}:
+            if not names & OF_CANDIDATES:
                 raise ArgumentError("inputs name no id: put {ids} or {id} in one of them")
-            for name in self._datatypes.keys() - described.keys():
-                raise ArgumentError(
-                    f"datatypes names {name!r}, which is no input; {suggestion(name, described)}"
-                )
-        self._settle(names, self._outputs, described, self._datatypes, column, parameters, inputs_version)
+            for option, named in (("datatypes", self._datatypes), ("repeated", self._repeated)):
+                for name in set(named) - described.keys():
+                    raise ArgumentError(
+                        f"{option} names {name!r}, which is no input; {suggestion(name, described)}"
+                    )
+        identity = [self._outputs, described, self._datatypes, column, parameters, inputs_version]
+        self._settle(names, *identity, *self._repeated)
         if described is None and inputs_version is None:
             self.cache_key = None
 
@@ -88,6 +112,9 @@ class InferenceSource(RemoteSource):
             message = f"the inputs function must return {{name: array}}, not {type(inputs).__name__}"
             raise SourceError(message, may_be_charged=False)
         tensors = [tensor(name, data, self._datatypes.get(name), set(ids)) for name, data in inputs.items()]
+        for each in tensors:
+            if each["name"] in self._repeated:
+                each |= {"shape": [len(ids), *each["shape"]], "data": each["data"] * len(ids)}
         body: dict[str, Any] = {"inputs": tensors}
         if self._outputs:
             body["outputs"] = [{"name": name} for name in self._outputs]
@@ -95,16 +122,17 @@ class InferenceSource(RemoteSource):
             body["parameters"] = parameters
         return body
 
-    def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
-        # KServe's answer to an unknown version.
-        if status == 501:
+    def _known_failure(self, refusal: Refusal, ids: list[Id], sent: Any) -> SourceError | None:
+        status, _, words, message = refusal
+        # KServe answers 501 to an unknown version, and 400 after the model has run if an output is unusable.
+        if status == 501 or (status == 400 and _BAD_SETUP.search(words)):
             return SourceError(message)
-        # Triton's answer to a batch over the model's max_batch_size.
-        if status == 400 and "batch-size must be <=" in said:
-            return BatchTooLargeError(message)
+        if status == 400 and isinstance(error := error_for_refusal(refusal, ids), BadIdError):
+            error.may_be_charged = True
+            return error
         return None
 
-    def _values(self, reply: Any, ids: list[Id]) -> Any:
+    def _values(self, reply: Any, ids: list[Id], sent: Any) -> Any:
         outputs = reply.get("outputs") if isinstance(reply, dict) else None
         if not isinstance(outputs, list) or not all(isinstance(output, dict) for output in outputs):
             raise ReplyError("the reply is not the Open Inference Protocol's: it has no list of outputs")

@@ -74,6 +74,10 @@ ABSENT: Any = ...
 _VALUE_TYPES = frozenset((float, int, bool, type(None)))
 
 
+class Unreadable(ReplyError):
+    """Stands in a list of values for one that cannot be read, so that it fails only its own id."""
+
+
 def by_position(items: Any, count: int, what: str) -> list[Any]:
     if not isinstance(items, list):
         raise ReplyError(f"{what} should be a list, but is {kind_of(items)}")
@@ -115,15 +119,20 @@ def by_id(labelled: Iterable[tuple[Any, Any]], ids: Sequence[Id]) -> list[Any]:
 
 
 def numbers(values: list[Any], ids: Sequence[Id], what: str = "the value") -> list[Any]:
-    """Returns `values` if each is a finite number, a boolean, NaN or None."""
+    """`values`, with an `Unreadable` for each that is not a finite number, a boolean, NaN or None."""
     # One finite sum clears the usual reply without a loop in Python.
     with suppress(OverflowError):
         if _VALUE_TYPES.issuperset(map(type, values)) and math.isfinite(sum(filter(None, values), 0.0)):
             return values
-    for id_, value in zip(ids, values, strict=True):
-        if type(value) not in _VALUE_TYPES:
-            shown = f"the text {value[:200]!r}" if isinstance(value, str) else kind_of(value)
-            raise ReplyError(f"{what} for id {id_!r} should be a number, but is {shown}")
-        if value is not None and abs(value) > sys.float_info.max:
-            raise ReplyError(f"{what} for id {id_!r} is infinite")
-    return values
+    return [_number(value, f"{what} for id {id_!r}") for id_, value in zip(ids, values, strict=True)]
+
+
+def _number(value: Any, what: str) -> Any:
+    if isinstance(value, Unreadable):
+        return Unreadable(f"{what} cannot be read: {value}")
+    if type(value) not in _VALUE_TYPES:
+        shown = f"the text {value[:200]!r}" if isinstance(value, str) else kind_of(value)
+        return Unreadable(f"{what} should be a number, but is {shown}")
+    if value is not None and abs(value) > sys.float_info.max:
+        return Unreadable(f"{what} is infinite")
+    return value

@@ -14,7 +14,7 @@ from jmespath.visitor import Options, TreeInterpreter
 
 from async_topk._errors import ArgumentError, ReplyError
 from async_topk.sources._base import nonempty_text
-from async_topk.sources._json import kind_of
+from async_topk.sources._json import Unreadable, kind_of
 
 
 class Absent(ReplyError):
@@ -27,6 +27,18 @@ class _Functions(Functions):
         if len(set(map(len, lists))) > 1:
             raise ReplyError(f"zip() was given lists of lengths {', '.join(str(len(one)) for one in lists)}")
         return [list(row) for row in zip(*lists, strict=True)]
+
+    @signature({"types": []})
+    def _func_to_number(self, given: Any) -> Any:
+        """JMESPath's own gives null for what it cannot parse, which would pass for a missing value."""
+        if given is None or isinstance(given, int | float):
+            return given
+        if isinstance(given, str):
+            for kind in (int, float):
+                with suppress(ValueError):
+                    return kind(given)
+        shown = f"the text {given[:200]!r}" if isinstance(given, str) else kind_of(given)
+        raise Unreadable(f"to_number() cannot parse {shown}")
 
 
 _OPTIONS = Options(custom_functions=_Functions())

@@ -3,7 +3,6 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Any, TypedDict
 
 import aiohttp
@@ -11,12 +10,16 @@ import aiohttp
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, ReplyError, SourceError, TransientError
 from async_topk._secrets import fingerprint, is_credential_name, redact, secrets_among, secrets_within
-from async_topk._source import Attempt
+from async_topk._source import Attempt, PartialReply
 from async_topk._types import Context, Id
 from async_topk.sources import _failures, _json
 from async_topk.sources._address import HeadersTemplate, UrlTemplate
 from async_topk.sources._base import BaseSource
+from async_topk.sources._failures import Refusal
+from async_topk.sources._json import Unreadable
+from async_topk.sources._templates import OF_ONE
 from async_topk.sources._tokens import Bearer, Token
+from async_topk.sources._usage import UsagePaths
 from async_topk.sources._wire import MAX_REPLY_BYTES, Reply, Wire
 
 NO_BODY: Any = ...
@@ -26,7 +29,30 @@ _LONGEST_REDACTED = 1000
 
 
 class HttpOptions(TypedDict, total=False):
-    """The keyword arguments that every HTTP source takes."""
+    """The keyword arguments that every HTTP source takes.
+
+    Redirects are not followed, cookies are not kept, and a reply may nest 64 levels deep. Errors and reprs
+    show no user, query string, header or key-like path segment. Where an error quotes the server, anything
+    that repeats six characters of a credential is masked, in plain, JSON, URL, HTML or Base64 spelling.
+    The bodies of 401, 403 and redirect replies are never quoted.
+
+    Attributes:
+        headers: Templates for further headers, such as `X-Api-Key`.
+        token: A bearer token, or a blocking or async function that returns one. The function is called
+            before each request, and after a 401 the batch is tried once more. A pickle holds a literal token.
+        token_env: The environment variable that holds the bearer token. It is read for each request.
+        session: Your own `aiohttp.ClientSession`, for client certificates or request signing. It is never
+            closed, and its connection cap, timeouts, cookies and TLS settings apply.
+        proxy: A proxy's URL. `HTTP_PROXY` and its relatives are ignored.
+        ca_file: A PEM file of authorities to trust in place of the system's. TLS is always verified.
+        max_batch: The most ids that the service takes in one request.
+        max_reply_bytes: The largest reply, after decompression. The default is 16 MiB.
+        statuses: What the service means by a status: `"throttled"`, `"too_large"`, `"transient"`, `"bad_id"`
+            or `"fatal"`. Only the first two are free. A key may add words that the reply must hold, as in
+            `{"400 quota": "throttled"}`.
+        usage: JMESPaths to the `tokens`, `output_tokens` or `units` in a reply. OpenAI's, Cohere's and TEI's
+            ways of reporting them are read without it.
+    """
 
     headers: Mapping[str, str] | None
     token: Token | None
@@ -36,15 +62,22 @@ class HttpOptions(TypedDict, total=False):
     ca_file: str | os.PathLike[str] | None
     max_batch: int | None
     max_reply_bytes: int
+    statuses: Mapping[Any, Any] | None
+    usage: Mapping[str, str] | None
 
 
 class RemoteSource(BaseSource, ABC):
     cache_key: str | None
+    uses_ids = True
     _method = "POST"
+    _statuses = _failures.StatusMap()
+    _usage = UsagePaths()
 
     def __init__(self, url: UrlTemplate, options: HttpOptions) -> None:
         self._refuse_unknown(options, HttpOptions.__annotations__)
         self._url = url
+        self._statuses = _failures.StatusMap(options.get("statuses"))
+        self._usage = UsagePaths(options.get("usage"))
         self._headers = HeadersTemplate(options.get("headers"))
         self._wire = Wire(
             options.get("session"),
@@ -67,19 +100,21 @@ class RemoteSource(BaseSource, ABC):
         """The JSON data to send, or NO_BODY."""
 
     @abstractmethod
-    def _values(self, reply: Any, ids: list[Id]) -> Any:
+    def _values(self, reply: Any, ids: list[Id], sent: Any) -> Any:
         """The values in a parsed reply, in the order of `ids`."""
 
     def _is_no_value(self, status: int, ids: list[Id]) -> bool:
         return False
 
-    def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
+    def _known_failure(self, refusal: Refusal, ids: list[Id], sent: Any) -> SourceError | None:
         """The error for a reply to which this kind of service gives a meaning of its own."""
         return None
 
     def _settle(self, body_names: set[str], *identity: Any) -> None:
         """Sets what follows from the templates. `identity` is whatever else decides the values."""
-        if "id" in body_names | self._url.names | self._headers.names:
+        names = body_names | self._url.names | self._headers.names
+        self.uses_texts, self.uses_ids = bool(names & {"text", "texts"}), bool(names & {"id", "ids"})
+        if names & OF_ONE.keys():
             self.max_batch = 1
             self._one_id_only = True
         self.cache_key = fingerprint(
@@ -108,31 +143,64 @@ class RemoteSource(BaseSource, ABC):
             raise
 
     def _interpret(self, attempt: Attempt, reply: Reply, ids: list[Id], sent: Any) -> Any:
+        parsed, succeeded = NO_BODY, 200 <= reply.status < 300
+        try:
+            parsed = _json.decode(reply.body)
+        except ValueError:
+            pass
+        except ReplyError:
+            if succeeded:
+                raise
+        self._usage.report(parsed, reply.headers)
         if self._is_no_value(reply.status, ids):
             return self._without_values(len(ids))
-        if not 200 <= reply.status < 300:
-            raise self._refusal(attempt, reply, sent)
-        parsed = NO_BODY
-        with suppress(ValueError):
-            parsed = _json.decode(reply.body)
+        if not succeeded:
+            raise self._refusal(attempt, reply, reply.status, parsed, ids, sent)
         if parsed is NO_BODY:
             raise self._unreadable(reply, sent)
+        problems: dict[int, str] = {}
         try:
-            return self._values(parsed, ids)
+            values = self._values(parsed, ids, sent)
         except ReplyError as error:
-            # The message may quote keys or ids from the reply.
-            problem = self._quoted(str(error), reply, sent)
-        raise ReplyError(problem)
+            values, problems = None, dict.fromkeys(range(len(ids)), str(error))
+        # Beside an error, a null says that the service failed, and not that it has no value.
+        inner = _failures.error_within(parsed)
+        for column in () if values is None else values.values() if self._fields else [values]:
+            if inner is not None or Unreadable in map(type, column):
+                for row, value in enumerate(column):
+                    if isinstance(value, Unreadable):
+                        problems[row], column[row] = str(value), None
+                    elif value is None and inner is not None:
+                        problems[row] = f"id {ids[row]!r} has an error: {_failures.explanation(reply.body)}"
+        if not problems:
+            return values
+        if inner is not None and len(problems) == len(ids):
+            if self._is_no_value(inner, ids):
+                return self._without_values(len(ids))
+            fault = self._refusal(attempt, reply, inner or 400, parsed, ids, sent)
+            fault.may_be_charged = True
+            raise fault
+        # The message may quote keys or ids from the reply.
+        message = self._quoted(next(iter(problems.values())), reply, sent)
+        if len(problems) == len(ids):
+            raise ReplyError(message)
+        partial = PartialReply(message)
+        partial.reply, partial.unreadable = values, sorted(problems)
+        raise partial
 
-    def _refusal(self, attempt: Attempt, reply: Reply, sent: Any) -> SourceError:
+    def _refusal(
+        self, attempt: Attempt, reply: Reply, status: int, parsed: Any, ids: list[Id], sent: Any
+    ) -> SourceError:
+        """`status` is the reply's own, or that of an error inside it."""
         said = _failures.explanation(reply.body)
-        message = _failures.describe_status(reply.status)
-        if said.strip() and reply.status not in _failures.UNQUOTED_STATUSES:
+        message = _failures.describe_status(reply.status) + " with an error inside" * (status != reply.status)
+        if said.strip() and status not in _failures.UNQUOTED_STATUSES:
             message += f": {self._quoted(said, reply, sent)}"
-        if reply.status == 401 and self._bearer is not None and self._bearer.earns_retry(attempt):
+        if status == 401 and self._bearer is not None and self._bearer.earns_retry(attempt):
             return TransientError(message, may_be_charged=False)
-        known = self._known_failure(reply.status, said, message)
-        return known or _failures.error_for_status(reply.status, reply.headers, message)
+        refusal = Refusal(status, reply.headers, _failures.words_of(said, parsed, reply.headers), message)
+        known = self._statuses.error_for(refusal) or self._known_failure(refusal, ids, sent)
+        return known or _failures.error_for_refusal(refusal, ids)
 
     def _unreadable(self, reply: Reply, sent: Any) -> SourceError:
         if not reply.body.strip():

@@ -1,5 +1,6 @@
 """A source for rerank APIs."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack
@@ -8,56 +9,69 @@ from async_topk._checks import suggestion
 from async_topk._errors import (
     ArgumentError,
     BadIdError,
-    BatchTooLargeError,
     ReplyError,
     SourceError,
-    TransientError,
 )
-from async_topk._source import Attempt
+from async_topk._source import Attempt, strings_in
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate, named_settings
 from async_topk.sources._base import call_before_sending, flag, nonempty_text
-from async_topk.sources._json import ABSENT, by_index, numbers
+from async_topk.sources._json import ABSENT, Unreadable, by_index, numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
-from async_topk.sources._templates import Text, Tree
+from async_topk.sources._templates import Text, Tree, WithTexts, texts_of
 
-Service = Literal["cohere", "jina", "voyage", "vllm", "tei", "infinity"]
+Service = Literal["cohere", "jina", "voyage", "vllm", "tei", "infinity", "nvidia"]
 Texts = Mapping[Any, str] | Callable[[list[Any]], Any] | str
 
-_MOST_TEXTS = {"cohere": 1000, "jina": None, "voyage": 1000, "vllm": None, "tei": 32, "infinity": 2048}
-_HOSTED = ("cohere", "voyage")
+_MOST_TEXTS = {
+    "cohere": 1000,
+    "jina": None,
+    "voyage": 1000,
+    "vllm": None,
+    "tei": 32,
+    "infinity": 2048,
+    "nvidia": 512,
+}
+_NEED_A_MODEL = ("cohere", "voyage", "nvidia")
+# Many services copy these two shapes, and some of those return nothing or only a few results without it.
+_NEED_TOP_N = ("cohere", "jina")
 _LISTWISE_MODEL = re.compile(r"jina-reranker-v3", re.IGNORECASE)
-_RESERVED = ("query", "documents", "texts", "model", "top_n", "top_k")
-_TOO_MANY_TEXTS = re.compile(
-    r"maximum allowed batch size|tokens per submitted batch|batch size limit|too many documents"
-    r"|should have at most \d+ items",
-    re.IGNORECASE,
-)
+_RESERVED = ("query", "documents", "texts", "passages", "model", "top_n", "top_k")
+# A Cohere search unit covers 100 chunks, and a text with its query is cut into chunks of 500 tokens.
+_CHUNKS_PER_UNIT, _TOKENS_PER_CHUNK = 100, 500
 
 
 class RerankSource(RemoteSource):
     """A reranker's score for each id's text against the query's text.
 
-        RerankSource("http://tei:8080/rerank", service="tei", texts=text_by_id)
+        RerankSource("http://tei:8080/rerank", service="tei")
 
-    url: the whole endpoint, path included.
-    service: whose request shape and batch cap to use. "jina" suits other Cohere-like services.
-    texts: `{id: text}`; or a function `ids -> texts`, blocking or async; or "{context.KEY}" where
-        each query's context holds the mapping.
-    query: a template for the query's text.
-    extra: further entries of the request body, such as `{"truncate": True}`.
-    texts_version: names this edition of the texts. An id does not say what its text is, so scores are
-        cached only when this is given or the texts are part of the context.
-    listwise: whether a text's score depends on the others in its request. Such scores are never
-        cached. The default is true for the models known to be so.
+    Scores are matched by `index`. An id without a text or a score is an error, not a missing value.
+
+    Args:
+        url: The whole endpoint, path included.
+        service: Whose request shape and batch cap to use: `cohere` and `voyage` (1,000 texts), `infinity`
+            (2,048), `nvidia` (512), `tei` (32), `vllm`, or `jina`, which suits other Cohere-like services.
+        texts: Texts of the source's own, in place of each query's `texts=`: `{id: text}`, a blocking or async
+            function `ids -> texts`, or `"{context.KEY}"` where the context holds the mapping.
+        model: The model's name, for services that need one.
+        query: A template for the query's text.
+        extra: Further entries of the request body, such as `{"truncate": True}`.
+        texts_version: Names this edition of the source's own texts. An id does not say what its text is, so
+            without it their scores are cached only if the texts are part of the context.
+        listwise: Whether a text's score depends on the others in its request. Such scores are never cached,
+            and those of different requests are not comparable. The default is true for `jina-reranker-v3`.
+        options: Those of `HttpOptions`.
     """
+
+    listwise = False
 
     def __init__(
         self,
         url: str,
         *,
         service: Service,
-        texts: Texts,
+        texts: Texts | None = None,
         model: str | None = None,
         query: str = "{context.query}",
         extra: Mapping[str, Any] | None = None,
@@ -68,7 +82,7 @@ class RerankSource(RemoteSource):
         super().__init__(UrlTemplate(url), options)
         if nonempty_text("service", service) not in _MOST_TEXTS:
             raise ArgumentError(f"service cannot be {service!r}; {suggestion(service.lower(), _MOST_TEXTS)}")
-        if model is None and service in _HOSTED:
+        if model is None and service in _NEED_A_MODEL:
             raise ArgumentError(f"{service} needs a model")
         self._service = service
         self._model = {} if model is None else {"model": nonempty_text("model", model)}
@@ -78,35 +92,56 @@ class RerankSource(RemoteSource):
         for name in _RESERVED:
             if name in (extra or ()):
                 raise ArgumentError(f"extra cannot set {name}: the source must get one score for each text")
-        self._texts = _checked_texts(texts)
+        self._texts = None if texts is None else _checked_texts(texts)
 
         in_context = texts if isinstance(texts, str) else None
-        names = self._query.names | self._extra.names
+        names = self._query.names | self._extra.names | {"texts" if texts is None else "ids"}
         self._settle(names, service, model, query, extra, in_context, texts_version)
         if listwise is None:
             listwise = _LISTWISE_MODEL.search(model or "") is not None
-        if flag("listwise", listwise) or (texts_version is None and in_context is None):
+        if flag("listwise", listwise) or (texts is not None and texts_version is None and in_context is None):
             self.cache_key = None
+        self.listwise = listwise and self.max_batch != 1
+
+    @property
+    def most_units(self) -> Callable[[list[int]], int] | None:
+        return _search_units if self._service == "cohere" else None
+
+    def prompt_for(self, id_: Id, text: str | None, context: Context) -> str:
+        if callable(self._texts) and not isinstance(self._texts, Mapping):
+            raise ArgumentError(
+                "tokens cannot be counted before a texts function is called; give each query texts="
+            )
+        context = context if text is None else WithTexts(context, [id_], [text])
+        texts = self._checked(self._at_hand([id_], context), [id_])
+        return " ".join(
+            [self._query.fill([id_], context), *texts, *strings_in(self._extra.fill([id_], context))]
+        )
 
     async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
         query = self._query.sole_placeholder and self._query.sole_placeholder.value(ids, context)
         if not isinstance(query, str | None):
             raise SourceError(f"the query must be text, not {type(query).__name__}", may_be_charged=False)
-        return {
-            **self._model,
-            "query": self._query.fill(ids, context),
-            "texts" if self._service == "tei" else "documents": await self._look_up(attempt, ids, context),
-            **self._extra.fill(ids, context),
-        }
+        if callable(self._texts) and not isinstance(self._texts, Mapping):
+            texts = self._checked(await call_before_sending(attempt, "texts", self._texts, ids), ids)
+        else:
+            texts = self._checked(self._at_hand(ids, context), ids)
+        query = self._query.fill(ids, context)
+        body: dict[str, Any] = {"query": query, "texts" if self._service == "tei" else "documents": texts}
+        if self._service == "nvidia":
+            body = {"query": {"text": query}, "passages": [{"text": text} for text in texts]}
+        if self._service in _NEED_TOP_N:
+            body["top_n"] = len(texts)
+        return {**self._model, **body, **self._extra.fill(ids, context)}
 
-    async def _look_up(self, attempt: Attempt, ids: list[Id], context: Context) -> list[str]:
-        found: Any = self._texts
-        if isinstance(found, Tree):
-            found = found.fill(ids, context)
-            if not isinstance(found, Mapping):
-                raise SourceError("the texts in the context must map ids to texts", may_be_charged=False)
-        elif not isinstance(found, Mapping):
-            found = await call_before_sending(attempt, "texts", found, ids)
+    def _at_hand(self, ids: list[Id], context: Context) -> Any:
+        if not isinstance(self._texts, Tree):
+            return texts_of(ids, context) if self._texts is None else self._texts
+        if not isinstance(found := self._texts.fill(ids, context), Mapping):
+            raise SourceError("the texts in the context must map ids to texts", may_be_charged=False)
+        return found
+
+    def _checked(self, found: Any, ids: list[Id]) -> list[str]:
         if isinstance(found, Mapping):
             # Mappings read from JSON or TOML have text keys.
             found = [found[id_] if id_ in found else found.get(str(id_)) for id_ in ids]
@@ -118,26 +153,28 @@ class RerankSource(RemoteSource):
                 raise BadIdError(f"there is no text for id {id_!r}", may_be_charged=False)
         return list(found)
 
-    def _known_failure(self, status: int, said: str, message: str) -> SourceError | None:
-        if status in (400, 422) and _TOO_MANY_TEXTS.search(said):
-            return BatchTooLargeError(message)
-        # TEI's model ran and failed.
-        if status == 424:
-            return TransientError(message)
-        return None
-
-    def _values(self, reply: Any, ids: list[Id]) -> Any:
-        results = reply.get("results", reply.get("data")) if isinstance(reply, dict) else reply
+    def _values(self, reply: Any, ids: list[Id], sent: Any) -> Any:
+        results = _first_of(reply, "results", "data", "rankings") if isinstance(reply, dict) else reply
         if not isinstance(results, list) or not all(isinstance(result, dict) for result in results):
             raise ReplyError("the reply is not a reranker's: it has no list of results")
         # Results come best first, so only the index says which text was scored.
-        indexed = ((item.get("index"), item.get("relevance_score", item.get("score"))) for item in results)
+        indexed = (
+            (item.get("index"), _first_of(item, "relevance_score", "score", "logit")) for item in results
+        )
         scores = by_index(indexed, len(ids))
-        for id_, score in zip(ids, scores, strict=True):
+        for row, score in enumerate(scores):
             # Every text has a score, so a gap is a fault and not a missing value.
             if score is ABSENT or score is None or score != score:
-                raise ReplyError(f"the reply has no score for id {id_!r}")
+                scores[row] = Unreadable(f"the reply has no score for id {ids[row]!r}")
         return numbers(scores, ids, "the score")
+
+
+def _first_of(entries: dict[str, Any], *keys: str) -> Any:
+    return next((entries[key] for key in keys if key in entries), None)
+
+
+def _search_units(tokens: list[int]) -> int:
+    return math.ceil(sum(math.ceil(each / _TOKENS_PER_CHUNK) for each in tokens) / _CHUNKS_PER_UNIT)
 
 
 def _checked_texts(texts: Texts) -> Tree | Texts:

@@ -16,7 +16,24 @@ from async_topk._errors import ArgumentError, BadIdError, SourceError
 from async_topk._types import Context, Id
 
 _PLACEHOLDER = re.compile(r"\{(\{[^\W\d][\w.-]*\})\}|\{([^\W\d][\w.-]*)\}")
-_KNOWN = re.compile(r"ids?|context(\.[\w-]+)*")
+_KNOWN = re.compile(r"ids?|texts?|context(\.[\w-]+)*")
+# The placeholders that stand for one candidate, each with the one for a whole batch.
+OF_ONE = {"id": "ids", "text": "texts"}
+OF_CANDIDATES = {*OF_ONE, *OF_ONE.values()}
+
+
+class WithTexts(dict[str, Any]):
+    """A context that also carries the text of each id in one request."""
+
+    def __init__(self, context: Context, ids: Sequence[Id], texts: Sequence[str]) -> None:
+        super().__init__(context)
+        self.texts = dict(zip(ids, texts, strict=True))
+
+
+def texts_of(ids: Sequence[Id], context: Context) -> list[str]:
+    if not isinstance(context, WithTexts):
+        raise SourceError("the source reads texts, so give texts=", may_be_charged=False)
+    return [context.texts[id_] for id_ in ids]
 
 
 class Placeholder(NamedTuple):
@@ -27,6 +44,9 @@ class Placeholder(NamedTuple):
             return ids
         if self.name == "id":
             return ids[0]
+        if self.name in ("text", "texts"):
+            texts = texts_of(ids, context)
+            return texts if self.name == "texts" else texts[0]
         found: Any = context
         for key in self.name.split(".")[1:]:
             if not isinstance(found, Mapping) or key not in found:
@@ -59,7 +79,7 @@ class Placeholder(NamedTuple):
     def refusal(self, reason: str) -> SourceError:
         if self.name.startswith("context"):
             return SourceError(f"{{{self.name}}} {reason}", may_be_charged=False)
-        return BadIdError(f"an id {reason}", may_be_charged=False)
+        return BadIdError(f"{'a text' if 'text' in self.name else 'an id'} {reason}", may_be_charged=False)
 
 
 class Text:
@@ -85,7 +105,7 @@ class Text:
 
     def refusal(self, reason: str) -> SourceError:
         """Blames an id where one is involved, since the rest of its batch can then be saved."""
-        return max(self.placeholders, key=lambda each: each.name in ("id", "ids")).refusal(reason)
+        return max(self.placeholders, key=lambda each: each.name in OF_CANDIDATES).refusal(reason)
 
 
 def _parse(template: str, where: str) -> Iterator[str | Placeholder]:
@@ -94,8 +114,8 @@ def _parse(template: str, where: str) -> Iterator[str | Placeholder]:
         escaped, name = match.groups()
         if name and not _KNOWN.fullmatch(name):
             raise ArgumentError(
-                f"{where} has an unknown placeholder {{{name}}}: use {{id}}, {{ids}} or {{context.{name}}},"
-                " or double the braces to send it as it is"
+                f"{where} has an unknown placeholder {{{name}}}: use {{id}}, {{ids}}, {{text}} or "
+                f"{{context.{name}}}, or double the braces to send it as it is"
             )
         yield template[end : match.start()]
         yield escaped or Placeholder(name)
@@ -110,8 +130,8 @@ class _ForEachId(NamedTuple):
 class Tree:
     """JSON data with placeholders.
 
-    A string that is one placeholder keeps its value's type. A list whose only item holds `{id}` gets
-    that item once for each id, and so counts as `{ids}` in `names`.
+    A string that is one placeholder keeps its value's type. A list whose only item holds `{id}` or
+    `{text}` gets that item once for each id, and so counts as `{ids}` or `{texts}` in `names`.
     """
 
     def __init__(self, template: Any, where: str) -> None:
@@ -135,10 +155,10 @@ def _compile(node: Any, where: str, *, may_repeat: bool) -> tuple[Any, set[str]]
     if isinstance(node, list | tuple):
         if may_repeat and len(node) == 1:
             item, names = _compile(node[0], where, may_repeat=False)
-            if "id" in names and "ids" in names:
+            if names & OF_ONE.keys() and names & {*OF_ONE.values()}:
                 raise ArgumentError(f"{where} has {{ids}} inside an item that is repeated for each {{id}}")
-            if "id" in names:
-                return _ForEachId(item), names - {"id"} | {"ids"}
+            if names & OF_ONE.keys():
+                return _ForEachId(item), {OF_ONE.get(name, name) for name in names}
         return _compile_all(node, where, may_repeat=may_repeat)
     if node is None or isinstance(node, int | date) or (isinstance(node, float) and math.isfinite(node)):
         return node, set()

@@ -19,6 +19,7 @@ from async_topk.sources._failures import error_for_exception
 
 MAX_REPLY_BYTES = 16 * 2**20
 _MAX_ERROR_BYTES = 2**16
+_MAX_HEADER_BYTES = 2**18
 _FAULTS = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError, ValueError, RuntimeError)
 
 
@@ -98,6 +99,8 @@ class Wire:
             timeout=aiohttp.ClientTimeout(total=None),
             cookie_jar=aiohttp.DummyCookieJar(),
             response_class=_Response,
+            max_line_size=_MAX_HEADER_BYTES,
+            max_field_size=_MAX_HEADER_BYTES,
         )
 
     async def _read(self, response: aiohttp.ClientResponse) -> bytes:

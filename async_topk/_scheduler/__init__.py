@@ -4,7 +4,7 @@ The rules
 1. Money is reserved before an attempt is sent, and the attempt is possibly charged from then until its
    outcome says otherwise. So the bill is an upper bound at every moment, and a budget is a hard cap.
 2. Queries queue for slots, not for rows. A query picks its rows once a slot is its own, so nothing waits
-   in line long enough to go stale.
+   in line long enough to go stale. A fetch that backs off lends its slot to other queries meanwhile.
 3. Every row that a search hands out comes back exactly once: delivered, failed or withdrawn. A failure
    never becomes a number.
 4. Time comes from the event loop alone, so tests run in virtual time.

@@ -1,11 +1,13 @@
 """Turns the batches that a search wants into fetches, each with its slot and its money."""
 
 import math
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from async_topk._scheduler.endpoint.endpoint import Endpoint
+from async_topk._scheduler.endpoint.slots import SlotPool
 from async_topk._scheduler.fetch.batch import BatchFetch
 from async_topk._scheduler.fetch.single_flight import CachedFetch
 from async_topk._scheduler.state import QueryState
@@ -39,6 +41,7 @@ class Launcher:
             self._free_rows[list(state.supply.layout.group_of[column])] = np.count_nonzero(free.have)
         # The columns that can take no more until a request ends.
         self._blocked: list[int] = []
+        self._claimed: defaultdict[SlotPool, int] = defaultdict(int)
 
     def fill_free_slots(self) -> bool:
         """False if it gave way to other tasks before it was through. The query is then woken again."""
@@ -54,7 +57,7 @@ class Launcher:
         for number, claim in enumerate(claims):
             slots = claim.endpoint.slots
             rivals = len(claims) - number if len(slots.columns) > len(claim.endpoint.group) else 1
-            self._launch(claim, slots.free // rivals)
+            self._launch(claim, self._free_slots(slots) // rivals)
         return batch is None
 
     def fill_offer(self, room: Ints) -> bool:
@@ -85,10 +88,24 @@ class Launcher:
             room = np.minimum(room, search.layout.prices.affordable(state.ledger.spendable) + self._free_rows)
         if state.supply.free and search.rows > _FREE_ROWS_AT_ONCE:
             room = np.where(self._free_rows, np.minimum(room, _FREE_ROWS_AT_ONCE), room)
+        for pool in {fetch.endpoint.slots for fetch in state.lending}:
+            most = self._free_slots(pool) * search.layout.batch_sizes[pool.columns]
+            room = room.copy()
+            room[pool.columns] = np.minimum(room[pool.columns], most)
         if self._blocked:
             room = room.copy()
             room[self._blocked] = 0
         return None if state.search_is_busy else search.next_batch(room)
+
+    def _free_slots(self, pool: SlotPool) -> int:
+        """A slot that this query's own fetch has lent is for other queries alone."""
+        lent = sum(fetch.endpoint.slots is pool for fetch in self._state.lending)
+        if not lent:
+            return max(pool.free, 0)
+        own = sum(
+            isinstance(fetch, BatchFetch) and fetch.endpoint.slots is pool for fetch in self._state.fetches
+        )
+        return max(min(pool.free, pool.limits.concurrency - own - self._claimed[pool]), 0)
 
     def _claim(self, batch: Batch) -> _Claim | None:
         state, (column, rows) = self._state, batch
@@ -103,7 +120,7 @@ class Launcher:
             if not len(rows := rows[~free.have[rows]]):
                 return None
         quote = state.supply.quotes[endpoint]
-        requests, price = quote.requests(rows)[: max(endpoint.slots.free, 0)], 0.0
+        requests, price = quote.requests(rows)[: self._free_slots(endpoint.slots)], 0.0
         for number, part in enumerate(requests if self._budgeted else ()):
             if (count := quote.affordable(part, state.ledger.spendable - price)) < len(part):
                 requests[number:] = [part[:count]] if count else []
@@ -116,11 +133,13 @@ class Launcher:
         if not requests:
             return None
         endpoint.slots.take(len(requests))
+        self._claimed[endpoint.slots] += len(requests)
         state.ledger.reserve(price)
         return _Claim(endpoint, column, requests, price)
 
     def _launch(self, claim: _Claim, spare_slots: int) -> None:
         state, (endpoint, column, requests, price) = self._state, claim
+        self._claimed[endpoint.slots] -= len(requests)
         pieces = endpoint.spread(requests, spare_slots)
         if extra := len(pieces) - len(requests):
             endpoint.slots.take(extra)

@@ -231,7 +231,7 @@ def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
     found.items = found.evidence.items(found.evidence.winners)
     found.exact = state.stop_reason == "complete" and len(proven) == search.k
     found.failed = found.evidence.failed_ids() if state.stop_reason == "source_error" else {}
-    found.warnings += [*found.evidence.caveats, *_missing_everywhere(search, bill)]
+    found.warnings += [*found.evidence.caveats, *search.caveats(), *_missing_everywhere(search, bill)]
     for endpoint in state.runtime.listwise_endpoints:
         answered, read = (
             state.ledger.tallies[endpoint.column].answered,

@@ -20,13 +20,14 @@ from async_topk._scheduler.runtime import Fetch, Runtime
 from async_topk._scheduler.supply import Supply
 from async_topk._search.search import READ, Search
 from async_topk._search.strategy import Strategy
+from async_topk._source import PartialReply
 from async_topk._types import Bools, Floats, Id, Ints
 
 # A pass over more cells than this would hold up the event loop for milliseconds.
 _CELLS_WORTH_A_THREAD = 200_000
-_FAILURES_BEFORE_GIVING_UP = 3
 # An endpoint that rejects every id looks like many bad ids, each costly to narrow down.
 _BAD_IDS_PER_FAILURE = 4
+_MOST_STRIKES = 3 * _BAD_IDS_PER_FAILURE
 
 
 class Failures:
@@ -36,6 +37,7 @@ class Failures:
         self.first: dict[Endpoint, SourceError] = {}
         self._messages: list[str] = []
         self._strikes: Counter[Endpoint] = Counter()
+        self._answering: set[Endpoint] = set()
 
     def __bool__(self) -> bool:
         return bool(self.first)
@@ -43,10 +45,12 @@ class Failures:
     def __str__(self) -> str:
         return "; ".join(self._messages)
 
-    def add(self, endpoint: Endpoint, ids: list[Id], fault: SourceError) -> str | None:
+    def add(self, endpoint: Endpoint, ids: list[Id], fault: SourceError, whole_request: bool) -> str | None:
         """Returns a message if this is the endpoint's first fault."""
-        about_ids = isinstance(fault, BadIdError | BatchTooLargeError)
-        self._strikes[endpoint] += 1 if about_ids else _BAD_IDS_PER_FAILURE
+        about_ids = isinstance(fault, BadIdError | BatchTooLargeError | PartialReply)
+        # Where the service answers for other ids, a fault for one alone is that id's.
+        strikes = 1 if about_ids or (len(ids) == 1 and endpoint in self._answering) else _BAD_IDS_PER_FAILURE
+        self._strikes[endpoint] += _MOST_STRIKES if whole_request else strikes
         if endpoint in self.first:
             return None
         self.first[endpoint] = fault
@@ -56,9 +60,13 @@ class Failures:
 
     def answered(self, endpoint: Endpoint) -> None:
         self._strikes.pop(endpoint, None)
+        self._answering.add(endpoint)
+
+    def has_answered(self, endpoint: Endpoint) -> bool:
+        return endpoint in self._answering
 
     def gave_up_on(self, endpoint: Endpoint) -> bool:
-        return self._strikes.get(endpoint, 0) >= _FAILURES_BEFORE_GIVING_UP * _BAD_IDS_PER_FAILURE
+        return self._strikes.get(endpoint, 0) >= _MOST_STRIKES
 
 
 class QueryState:
@@ -98,6 +106,9 @@ class QueryState:
         # The strategy's own finished search, once an audit has taken over from it.
         self.audited: Search | None = None
         self.fetches: dict[Fetch, None] = {}
+        # The fetches that wait without a slot, and locks by which fetches do something one at a time.
+        self.lending: set[Fetch] = set()
+        self.locks: defaultdict[object, asyncio.Lock] = defaultdict(asyncio.Lock)
         self.stopped = asyncio.Event()
         self.cells_told = 0
         # Sources see the caller's context variables, such as a trace id, whoever freed the slot.
@@ -174,11 +185,11 @@ class QueryState:
             self.last_faults.pop(endpoint, None)
             self.wake()
 
-    def fail(self, column: int, rows: Ints, fault: SourceError) -> None:
+    def fail(self, column: int, rows: Ints, fault: SourceError, *, whole_request: bool = False) -> None:
         if self.stopped.is_set():
             return
         if self.working:
-            self._held_back.append(partial(self.fail, column, rows, fault))
+            self._held_back.append(partial(self.fail, column, rows, fault, whole_request=whole_request))
             return
         self.tell_search()
         if self.done or not self.search.still_wanted(column, rows).any():
@@ -186,7 +197,7 @@ class QueryState:
             self.withdraw(column, rows)
             return
         endpoint = self.runtime.endpoint_of[column]
-        if message := self.failures.add(endpoint, self.ids_of(rows), fault):
+        if message := self.failures.add(endpoint, self.ids_of(rows), fault, whole_request):
             self.warn(endpoint, message)
         self.search.fail(column, rows)
         self.cells_told += len(rows)

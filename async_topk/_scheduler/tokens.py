@@ -6,7 +6,7 @@ of the bound, which is learned from those replies.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from async_topk._attribute import Attribute, callable_of, shared_setting
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._limits import Limits
 from async_topk._search.pricing import Prices
-from async_topk._source import Usage, describe
+from async_topk._source import Usage, describe, strings_in
 from async_topk._types import Floats, Id, Ints
 
 # For a source that does not say: separators and special tokens, and output where that has its own price.
@@ -127,7 +127,7 @@ class UsageModel:
                 texts = [self._prompt_for(id, text, context) for id, text in zip(ids, own, strict=True)]
             elif texts is not None:
                 # A service may read the query again with each text.
-                shared += count(" ".join(_strings(context)))
+                shared += count(" ".join(strings_in(context)))
             else:
                 raise ArgumentError(f"attribute {self.name!r} is priced or limited by token, so give texts=")
             return np.array([max(int(count(text)), 0) for text in texts], np.intp) + shared
@@ -212,11 +212,3 @@ def _fade_in(sums: list[float], counted: float, charged: float) -> None:
 
 def _utf8_length(text: str) -> int:
     return len(text) if text.isascii() else len(text.encode("utf-8", "surrogatepass"))
-
-
-def _strings(value: object) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for entry in value.values() if isinstance(value, Mapping) else value:
-            yield from _strings(entry)

@@ -100,6 +100,10 @@ class Search(ABC):
         """The leading winners, best first, that are certain if the declared bounds hold."""
         return self.winners() if self.done and len(self.finished_rows()) == self.rows else NO_ROWS
 
+    def caveats(self) -> list[str]:
+        """A sentence for each thing that the values read have shown to be doubtful."""
+        return []
+
     def next_batch(self, room: Ints) -> Batch | None:
         """`room` holds, per column, how many ids can be sent right now, over all its free slots."""
         batch = self._choose(room)
@@ -153,9 +157,9 @@ class Search(ABC):
         """Each row's best guess of its score; exactly `layout.scores` for a row read in full."""
         return self.scores_with(self.guesses())
 
-    def guesses(self, predictors: list[int] | None = None) -> Guesses:
+    def guesses(self) -> Guesses:
         typical = np.array([self._typical_value(column) for column in range(self.layout.width)])
-        return Guesses(self.layout, self.values, self.state >= READ, predictors or self.predictors(), typical)
+        return Guesses(self.layout, self.values, self.state >= READ, self.predictors(), typical)
 
     def scores_with(self, guesses: Guesses) -> Floats:
         """Each row's score, with a guess for each cell that has no entry."""

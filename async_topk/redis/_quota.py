@@ -141,6 +141,9 @@ class _RedisRateLimiter:
         self._closing = False
         self._task: asyncio.Task[None] | None = None
 
+    def try_acquire(self, ids: int, cost: float, tokens: int = 0) -> None:
+        return None
+
     async def acquire(self, ids: int, cost: float, tokens: int = 0) -> _Permit:
         name = f"{self._name}-{next(self._numbers):x}"
         permit = _Permit(self, name, ids, cost, tokens, asyncio.get_running_loop().create_future())

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from async_topk import RetryPolicy
 from tests.faults.schedules import EXACT_STRATEGIES
 
 ROUNDING = 1e-9
@@ -19,6 +20,7 @@ def check_run(run):
     check_the_caps(run)
     for outcome in run.outcomes:
         check_the_spending(run, outcome)
+        check_a_healthy_query_finishes(run, outcome)
         if outcome.result is not None:
             truth = Truth(run.schedule, outcome.plan)
             check_the_query_bill(run, outcome)
@@ -100,6 +102,19 @@ def check_the_spending(run, outcome):
     assert sum(event.kind == "stop" for event in events) == (outcome.number is not None)
     for limit in (plan.timeout, plan.cancel_after):
         assert limit is None or outcome.ended - outcome.started <= limit + LONGEST_STOP
+
+
+def check_a_healthy_query_finishes(run, outcome):
+    """Whatever its neighbours did: were cancelled, ran out of time or money, or left it a shared request."""
+    plan, schedule = outcome.plan, run.schedule
+    unhindered = plan.budget is plan.timeout is plan.cancel_after is schedule.close_after is None
+    faults = [event for event in run.events if event.kind == "probe" and event.outcome != "answered"]
+    if unhindered and all(event.message == "cancelled in flight" for event in faults):
+        assert outcome.result.stop_reason == "complete"
+    # With the default policy, neither a cap that the client was not told of nor a slow reply is a fault.
+    patient = all(attribute.retry == RetryPolicy() for attribute in schedule.attributes)
+    if unhindered and patient and not schedule.faulty:
+        assert outcome.result.stop_reason == "complete"
 
 
 def check_the_query_bill(run, outcome):

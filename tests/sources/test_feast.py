@@ -5,7 +5,16 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from async_topk import ArgumentError, BadIdError, BatchTooLargeError, ReplyError, SourceError, TransientError
+from async_topk import (
+    ArgumentError,
+    Attribute,
+    BadIdError,
+    BatchTooLargeError,
+    Client,
+    ReplyError,
+    SourceError,
+    TransientError,
+)
 from async_topk.sources import FeastSource
 from tests.sources.peer import reply
 
@@ -25,7 +34,7 @@ def answer(**columns):
 
 
 async def test_columns_are_read_by_name_in_any_order(peer):
-    columns = {"item": column([2, 1]), "a__ctr": column([0.2, 0.1]), "b__ctr": column([20, 10])}
+    columns = {"item": column([1, 2]), "a__ctr": column([0.1, 0.2]), "b__ctr": column([10, 20])}
     source = FeastSource(
         peer.url + "/", ["a:ctr", "b:ctr"], entity="item", entities={"user": "{context.user}"}
     )
@@ -35,7 +44,7 @@ async def test_columns_are_read_by_name_in_any_order(peer):
     assert peer.requests[0].target == "/get-online-features"
     assert peer.requests[0].json == {
         "features": ["a:ctr", "b:ctr"],
-        "entities": {"item": [2, 1], "user": [9, 9]},
+        "entities": {"item": [1, 2], "user": [9, 9]},
         "full_feature_names": True,
     }
 
@@ -57,7 +66,7 @@ async def test_max_age_drops_old_values_but_not_those_computed_on_demand(peer):
     [
         ({"values": [1, 2]}, "not Feast's"),
         ({"results": [], "metadata": {"feature_names": ["item"]}}, "not Feast's"),
-        (answer(item=column([2, 1]), a__x=column([1, 2])), "key 2 where id 1"),
+        (answer(item=column([2, 1]), a__x=column([1, 2])), "key 2 of item where 1"),
         (answer(item=column([1, 2]), a__y=column([1, 2])), "no column 'a__x'"),
         (answer(other=column([1, 2]), a__x=column([1, 2])), "no column 'item', only other"),
         (answer(item=column([1, 2]), a__x=column([1])), "length 1"),
@@ -109,3 +118,32 @@ def test_fields_go_by_full_or_unambiguous_short_name():
 def test_bad_settings_are_refused_at_once(options, cause):
     with pytest.raises(ArgumentError, match=cause):
         FeastSource("http://a.test", **{"features": "a:x", "entity": "item"} | options)
+
+
+@pytest.mark.parametrize("key_type", [int, str])
+@pytest.mark.parametrize("id_type", [int, str])
+async def test_a_service_that_lays_values_out_by_sorted_key_is_read_rightly(peer, key_type, id_type):
+    def precomputed(request):
+        keys = [key_type(key) for key in request.json["entities"]["item"]]
+        return answer(item=column(keys), a__x=column([10.0 * int(key) for key in sorted(keys)]))
+
+    peer.answer = precomputed
+    source = FeastSource(peer.url, "a:x", entity="item", feature_service="ranking")
+    async with Client([Attribute("x", 1, 1, source)]) as client:
+        result = await client.top_k(list(map(id_type, [9, 100, 20])))
+    assert [(int(item.id), item.score) for item in result.items] == [(100, 1000), (20, 200), (9, 90)]
+    assert len(peer.requests) == 1 + (key_type is not id_type)
+
+
+async def test_another_join_key_that_was_coerced_is_an_error(peer):
+    peer.answer = answer(item=column([1]), user=column([1]), a__x=column([5]))
+    with pytest.raises(ReplyError, match="key 1 of user"):
+        await FeastSource(peer.url, "a:x", entity="item", entities={"user": 1.7})([1], {})
+
+
+@pytest.mark.parametrize(("literal", "kind"), [("guest", SourceError), ("abc", BadIdError)])
+async def test_a_key_that_is_no_number_is_blamed_on_its_own_column(peer, literal, kind):
+    peer.answer = reply(f"invalid literal for int() with base 10: '{literal}'", 500)
+    with pytest.raises(SourceError) as caught:
+        await FeastSource(peer.url, "a:x", entity="item", entities={"user": "guest"})(["abc", "1"], {})
+    assert type(caught.value) is kind

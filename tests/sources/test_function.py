@@ -96,3 +96,10 @@ async def test_it_can_be_pickled_and_shows_no_bound_argument():
 def test_an_unusable_function_is_refused_at_once(function):
     with pytest.raises(ArgumentError, match="function must"):
         FunctionSource(function)
+
+
+async def test_a_function_that_requires_texts_gets_them():
+    assert await FunctionSource(lambda ids, texts: [*map(len, texts)])([1, 2], texts=["a", "bb"]) == [1, 2]
+    per_id = FunctionSource(lambda id, context, text: text.count(context["word"]), per_id=True)
+    assert await per_id([1], {"word": "a"}, texts=["banana"]) == [3]
+    assert not FunctionSource(lambda ids, texts=None: ids).uses_texts

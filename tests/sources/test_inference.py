@@ -134,3 +134,19 @@ async def test_failures(peer, answer, kind):
 def test_bad_settings_are_refused_at_once(options, cause):
     with pytest.raises(ArgumentError, match=cause):
         InferenceSource("http://a.test", "m", **options)
+
+
+async def test_a_batching_model_gets_equal_first_dimensions(peer):
+    peer.answer = {"outputs": [{"name": "y", "shape": [3], "data": [1, 2, 3]}]}
+    inputs = {"item": [["{id}"]], "user": "{context.user}"}
+    await InferenceSource(peer.url, "m", inputs=inputs, repeated=["user"])([4, 5, 6], {"user": [0.5, 1.5]})
+    item, user = peer.requests[0].json["inputs"]
+    assert (item["shape"], user["shape"], user["data"]) == ([3, 1], [3, 2], [0.5, 1.5] * 3)
+
+
+@pytest.mark.parametrize("said", ["Unexpected inference output 'score' for model 'm'", "no good"])
+async def test_a_400_may_come_after_the_model_ran(peer, said):
+    peer.answer = reply({"error": said}, 400)
+    with pytest.raises(SourceError) as caught:
+        await InferenceSource(peer.url, "m")([1], {})
+    assert (caught.value.may_be_charged, isinstance(caught.value, BadIdError)) == (True, said == "no good")

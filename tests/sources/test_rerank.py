@@ -4,7 +4,17 @@ import pickle
 
 import pytest
 
-from async_topk import ArgumentError, BadIdError, BatchTooLargeError, ReplyError, SourceError, TransientError
+from async_topk import (
+    ArgumentError,
+    Attribute,
+    BadIdError,
+    BatchTooLargeError,
+    Client,
+    MemoryCache,
+    ReplyError,
+    SourceError,
+    TransientError,
+)
 from async_topk.sources import RerankSource
 from tests.sources.peer import reply
 
@@ -34,7 +44,8 @@ async def test_sorted_replies_and_repeated_texts_reach_the_right_ids(peer, servi
     source = RerankSource(peer.url, service=service, model="m", texts=TEXTS, extra={"truncate": True})
     assert await pickle.loads(pickle.dumps(source))(["c", 7, "a", "b"], QUERY) == [2, 3, 1, 3]
     texts = {shape[0] if shape else "documents": ["xx", "xxx", "x", "xxx"]}
-    assert peer.requests[0].json == {"model": "m", "query": "cats", "truncate": True, **texts}
+    top_n = {"top_n": 4} if service in ("cohere", "jina") else {}
+    assert peer.requests[0].json == {"model": "m", "query": "cats", "truncate": True, **texts, **top_n}
     assert source.max_batch == max_batch
 
 
@@ -126,3 +137,53 @@ def test_scores_are_cached_only_when_the_key_can_tell_the_texts_apart():
 def test_bad_settings_are_refused_at_once(options, cause):
     with pytest.raises(ArgumentError, match=cause):
         RerankSource("http://a.test", **{"service": "tei", "texts": TEXTS} | options)
+
+
+async def test_nvidias_shape(peer):
+    peer.answer = {"rankings": [{"index": 1, "logit": 2.5}, {"index": 0, "logit": -1}]}
+    assert await RerankSource(peer.url, service="nvidia", model="m")([7, 8], QUERY, texts=["x", "y"]) == [
+        -1,
+        2.5,
+    ]
+    assert peer.requests[0].json == {
+        "model": "m",
+        "query": {"text": "cats"},
+        "passages": [{"text": "x"}, {"text": "y"}],
+    }
+
+
+async def test_a_score_is_cached_by_its_text_whatever_its_id(peer):
+    peer.answer = by_length
+    attributes = [Attribute("r", 1, 1, RerankSource(peer.url, service="vllm"))]
+    async with Client(attributes, cache=MemoryCache()) as client:
+        await client.top_k([0, 1], context=QUERY, texts=["x", "xx"])
+        result = await client.top_k([0, 1], context=QUERY, texts=["xx", "edited"])
+    assert ([item.score for item in result.items], result.cost) == ([6, 2], 1)
+
+
+@pytest.mark.parametrize("words", [10, 1800])
+async def test_search_units_are_reserved_and_then_settled(peer, words):
+    charged = []
+
+    def cohere(request):
+        charged.append(-(-sum(-(-len(text.split()) // 500) for text in request.json["documents"]) // 100))
+        return by_length(request) | {"meta": {"billed_units": {"search_units": charged[-1]}}}
+
+    peer.answer = cohere
+    source = RerankSource(peer.url, service="cohere", model="m")
+    async with Client([Attribute("r", 1, 0, source, request_cost=1)]) as client:
+        result = await client.top_k(range(500), context=QUERY, texts=["word " * words] * 500, budget=5)
+    assert 4 <= sum(charged) == result.cost <= 5
+
+
+async def test_a_listwise_model_is_never_spread_and_says_when_it_is_split(peer):
+    peer.answer = by_length
+    source = RerankSource(peer.url, service="jina", model="jina-reranker-v3")
+    async with Client([Attribute("r", 1, 50, source)]) as client:
+        whole, split = [await client.top_k(range(n), context=QUERY, texts=["x"] * n) for n in (100, 101)]
+    assert (whole.exact, whole.bill.requests, split.exact, "listwise" in split.warnings[0]) == (
+        True,
+        1,
+        False,
+        True,
+    )

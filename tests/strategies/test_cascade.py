@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from async_topk import ArgumentError, Attribute, Cascade, Field, Limits, Sample
+from async_topk import ArgumentError, Attribute, Cascade, Field, Limits, Sample, top_k_blocking
 from async_topk._search.layout import Layout
 from async_topk._search.replay import replay
 from tests.strategies.driving import brute_force, drive
@@ -63,6 +63,14 @@ def test_direct_form_follows_a_first_stage_that_only_predicts(score):
     matrix = rng.permutation(200)[:, None] + rng.random((200, 2)) * 5
     outcome = replay(Cascade(["retriever"], 20), Layout(attributes, score), matrix, 5)
     assert (outcome.recall, outcome.cost) == (1, 200)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_direct_form_warns_if_its_predictor_points_the_other_way(sign):
+    attributes, rising = [Attribute("retriever", 0, 0), Attribute("rerank", 1, 0)], np.arange(200)
+    known = {"retriever": rising, "rerank": sign * rising}
+    result = top_k_blocking(attributes, range(200), 1, strategy=Cascade(["retriever"], 20), known=known)
+    assert (result.ids == [199], len(result.warnings)) == (sign > 0, sign < 0)
 
 
 def test_direct_form_says_that_it_cannot_weigh_a_predictor():

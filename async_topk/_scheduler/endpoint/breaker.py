@@ -1,4 +1,4 @@
-"""Whether an endpoint may be called now: its pause, its circuit breaker and its retry budget."""
+"""Whether an endpoint may be called now: its pause, overload, circuit breaker and retry budget."""
 
 import asyncio
 import contextlib
@@ -9,7 +9,9 @@ from collections.abc import Callable
 from async_topk._errors import SourceError, ThrottledError, TransientError
 from async_topk._limits import RetryPolicy
 
-_TRIALS_BEFORE_DOWN = 2
+_FEWEST_TRIALS, _ATTEMPTS_PER_TRIAL = 2, 5
+# A service may choke on some queries' contexts alone, so another is tried at once until so many have failed.
+_MOST_SUSPECTS = 4
 
 
 class RetryBudget:
@@ -30,6 +32,31 @@ class RetryBudget:
         return True
 
 
+def is_refusal(fault: BaseException | None) -> bool:
+    """Whether the service turned the attempt away, as an overloaded one does."""
+    return isinstance(fault, ThrottledError) or (
+        isinstance(fault, TransientError) and not fault.may_be_charged
+    )
+
+
+class AdaptiveConcurrency:
+    """A refusal lowers the limit to the attempts that are still in flight, and answers raise it again."""
+
+    def __init__(self, most: int) -> None:
+        self.limit = self.most = most
+        self.in_flight = 0
+        self._answers = 0
+
+    def refused(self) -> None:
+        if self.in_flight:
+            self.limit, self._answers = min(self.limit, self.in_flight), 0
+
+    def answered(self) -> None:
+        self._answers += 1
+        if self.limit < self.most and self._answers >= 2 * self.limit:
+            self.limit, self._answers = min(self.limit + 1 + self.limit // 3, self.most), 0
+
+
 class CircuitBreaker:
     """When the circuit opens, requests wait for a few trials, so that a short burst of faults fails nothing.
 
@@ -37,8 +64,10 @@ class CircuitBreaker:
     Failures count as consecutive in the order of sending, because faults often return before answers.
     """
 
-    def __init__(self, policy: RetryPolicy, patience: Callable[[], float]) -> None:
+    def __init__(self, policy: RetryPolicy, patience: Callable[[], float], concurrency: int) -> None:
         self._policy = policy
+        self._concurrency = AdaptiveConcurrency(concurrency)
+        self._trials_before_down = max(_FEWEST_TRIALS, policy.attempts // _ATTEMPTS_PER_TRIAL)
         self._patience = patience
         self._loop = asyncio.get_running_loop()
         self._tickets = itertools.count()
@@ -47,13 +76,19 @@ class CircuitBreaker:
         self._refusing_until = -math.inf
         self._next_trial: float | None = None
         self._trial: int | None = None
+        self._trial_query = 0
         self._trial_overdue = -math.inf
         self._opened = 0.0
         self._failed_trials = 0
         self._failed_queries: set[int] = set()
         self.last_answer = -math.inf
         self._last_fault = ""
+        self._waiting = False
         self._changed = asyncio.Event()
+
+    @property
+    def is_open(self) -> bool:
+        return self._next_trial is not None
 
     def delay(self, query: int) -> float:
         """How long a request must wait before it asks again. Raises if it should not wait."""
@@ -61,13 +96,18 @@ class CircuitBreaker:
         if now < self._refusing_until:
             raise self._refusal("the service asked for a longer pause than retry_after_max")
         pause = self._paused_until - now
-        if pause > 0 or self._next_trial is None:
-            return max(pause, 0.0)
-        # A service may choke on one query's context alone, so a second query is tried at once.
-        second_opinion = len(self._failed_queries) == 1 and query not in self._failed_queries
-        if self._trial is None and (now >= self._next_trial or second_opinion):
+        if pause > 0:
+            return pause
+        if self._next_trial is None:
+            return 0.0 if self._concurrency.in_flight < self._concurrency.limit else math.inf
+        suspects = self._failed_queries
+        down = self._failed_trials >= self._trials_before_down
+        second_opinion = query not in suspects and len(suspects) < (2 if down else _MOST_SUSPECTS)
+        if second_opinion and (self._trial is None or self._trial_query in suspects):
             return 0.0
-        if self._failed_trials < _TRIALS_BEFORE_DOWN:
+        if self._trial is None and now >= self._next_trial:
+            return 0.0
+        if not down:
             return self._next_trial - now if self._trial is None else math.inf
         if self._trial is not None and now < self._trial_overdue:
             return self._trial_overdue - now
@@ -79,25 +119,31 @@ class CircuitBreaker:
         except SourceError:
             return False
 
-    async def wait(self, query: int) -> None:
+    async def wait(self, query: int, while_open: Callable[[], None]) -> None:
         while delay := self.delay(query):
+            if self.is_open:
+                while_open()
+            self._waiting = True
             with contextlib.suppress(TimeoutError):
                 # The floor keeps a timer that fires a clock tick early from spinning.
                 async with asyncio.timeout(None if delay == math.inf else max(delay, 0.001)):
                     await self._changed.wait()
 
-    def sent(self) -> int:
+    def sent(self, query: int) -> int:
         """Gives the attempt a ticket. If it is a trial, others wait a while for its outcome."""
         ticket = next(self._tickets)
+        self._concurrency.in_flight += 1
         if self._next_trial is None:
             self._failed_since_answer[ticket] = False
         else:
-            self._trial = ticket
+            self._trial, self._trial_query = ticket, query
             self._trial_overdue = self._loop.time() + max(self._patience(), self._policy.breaker_cooldown)
         return ticket
 
     def answered(self, ticket: int) -> None:
         """The service responded, if only to refuse that one request."""
+        self._landed()
+        self._concurrency.answered()
         outcomes = self._failed_since_answer
         while outcomes and (oldest := next(iter(outcomes))) <= ticket:
             del outcomes[oldest]
@@ -105,12 +151,17 @@ class CircuitBreaker:
         self._failed_queries.clear()
         if self._next_trial is not None:
             self._next_trial, self._trial, self._failed_trials = None, None, 0
+            # That was an outage, which says nothing of how much the service can take.
+            self._concurrency.limit = self._concurrency.most
             self._announce()
 
     def failed(self, ticket: int, query: int, fault: TransientError) -> None:
         now = self._loop.time()
         self._last_fault = str(fault)
-        if len(self._failed_queries) < 2:
+        self._landed()
+        if fault.retry_after is None and is_refusal(fault):
+            self._concurrency.refused()
+        if len(self._failed_queries) < _MOST_SUSPECTS:
             self._failed_queries.add(query)
         if fault.retry_after is not None and fault.retry_after > self._policy.retry_after_max:
             # One absurd header must not shut a long-lived client out for days.
@@ -131,12 +182,19 @@ class CircuitBreaker:
                 self._failed_since_answer.clear()
 
     def abandoned(self, ticket: int) -> None:
+        self._landed()
         self._failed_since_answer.pop(ticket, None)
         if ticket == self._trial:
             self._trial = None
             self._announce()
 
+    def _landed(self) -> None:
+        self._concurrency.in_flight -= 1
+        if self._waiting:
+            self._announce()
+
     def _announce(self) -> None:
+        self._waiting = False
         self._changed.set()
         self._changed = asyncio.Event()
 

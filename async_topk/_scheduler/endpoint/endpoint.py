@@ -11,7 +11,7 @@ import numpy as np
 
 from async_topk._attribute import Attribute, Field, callable_of, shared_setting
 from async_topk._errors import SourceError, TransientError
-from async_topk._limits import Limits, RetryPolicy
+from async_topk._limits import RetryPolicy
 from async_topk._scheduler.endpoint.breaker import CircuitBreaker, RetryBudget
 from async_topk._scheduler.endpoint.slots import Dispatcher
 from async_topk._scheduler.endpoint.timing import LatencyModel, Timeouts
@@ -19,6 +19,7 @@ from async_topk._scheduler.tokens import UsageModel
 from async_topk._search.layout import Layout
 from async_topk._source import (
     Attempt,
+    PartialReply,
     Resources,
     as_source_error,
     check_order,
@@ -45,14 +46,14 @@ class Endpoint:
         resources: Resources,
     ) -> None:
         members = [attributes[column] for column in group]
-        limits: Limits = shared_setting(members, "limits") or Limits()
         self.clock = asyncio.get_running_loop().time
         self.group = group
         self.column = group[0]
         self.name = "+".join(member.name for member in members)
         self.policy: RetryPolicy = shared_setting(members, "retry") or RetryPolicy()
-        self.slots = dispatcher.pool_for(limits, self.column)
-        self.breaker = CircuitBreaker(self.policy, self.patience)
+        self.slots = dispatcher.pool_for(shared_setting(members, "limits"), self.column)
+        limits = self.slots.limits
+        self.breaker = CircuitBreaker(self.policy, self.patience, limits.concurrency)
         self.latency = LatencyModel()
         self.timeouts = Timeouts(self.policy.timeout)
         # Every slot may fail at once before any has earned a retry.
@@ -140,6 +141,8 @@ class Endpoint:
                 raise error
             if late:
                 raise TransientError(f"no reply within {self.policy.timeout} s")
+            if isinstance(error, PartialReply):
+                error.values = checked_reply(error.reply, ids, self._fields)
             raise as_source_error(error, self.policy.retry_on)
         check_order(given, ids, "source")
         return checked_reply(reply, ids, self._fields)

@@ -20,12 +20,12 @@ class SlotUser(Protocol):
 
 
 class SlotPool:
-    """The slots of one `Limits`."""
+    """One client's slots for one `Limits`. Default limits are nobody else's, so they need no limiter."""
 
-    def __init__(self, dispatcher: "Dispatcher", limits: Limits, columns: Ints) -> None:
-        self.limits = limits
-        self.free = limits.concurrency
-        self.rate_limiter = rate_limiter_for(limits)
+    def __init__(self, dispatcher: "Dispatcher", stated: Limits | None, columns: Ints) -> None:
+        self.limits = stated or Limits()
+        self.free = self.limits.concurrency
+        self.rate_limiter = None if stated is None else rate_limiter_for(stated)
         self.columns = columns
         self.waiting: dict[SlotUser, None] = {}
         self._urgent: deque[asyncio.Future[None]] = deque()
@@ -65,7 +65,7 @@ class Dispatcher:
         self._layout = layout
         self._loop = asyncio.get_running_loop()
         self._free_slots = layout.concurrency.copy()
-        self._pools: dict[Limits, SlotPool] = {}
+        self._pools: dict[int, SlotPool] = {}
         self._full: dict[SlotPool, None] = {}
         self._opened: dict[SlotPool, None] = {}
         self._changed: dict[SlotUser, None] = {}
@@ -75,11 +75,10 @@ class Dispatcher:
     def pools(self) -> list[SlotPool]:
         return list(self._pools.values())
 
-    def pool_for(self, limits: Limits, column: int) -> SlotPool:
-        if limits not in self._pools:
-            columns = np.flatnonzero(self._layout.quotas == self._layout.quotas[column])
-            self._pools[limits] = SlotPool(self, limits, columns)
-        return self._pools[limits]
+    def pool_for(self, stated: Limits | None, column: int) -> SlotPool:
+        if (quota := int(self._layout.quotas[column])) not in self._pools:
+            self._pools[quota] = SlotPool(self, stated, np.flatnonzero(self._layout.quotas == quota))
+        return self._pools[quota]
 
     def room(self) -> Ints:
         return self._free_slots * self._layout.batch_sizes

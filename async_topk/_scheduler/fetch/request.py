@@ -7,7 +7,8 @@ from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_ran
 
 from async_topk._errors import SourceError, ThrottledError, TransientError
 from async_topk._events import EventKind
-from async_topk._limits import Permit
+from async_topk._limits import Permit, RetryPolicy
+from async_topk._scheduler.endpoint.breaker import is_refusal
 from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.ledger import Purpose, Reservation
 from async_topk._source import Attempt, ListedError, Usage
@@ -31,25 +32,43 @@ class Caller(Protocol):
     def still_wanted(self, rows: Ints, *, may_shrink: bool) -> Ints:
         """The rows to send after a wait. Raises if there are none."""
 
+    def lend_slot(self) -> None:
+        """Lets other queries use the slot during a wait that may be this query's alone."""
+
+    async def regain_slot(self) -> None: ...
+
+    def place_in_line(self) -> asyncio.Lock:
+        """A query has one place at the rate limiter, so that queries take turns there."""
+
     def report(self, kind: EventKind, **details: Any) -> None: ...
 
     def warn(self, message: str) -> None: ...
 
 
 class Request:
-    """`rows` may shrink until the first attempt. From then on the body and its key stay the same."""
+    """`rows` may shrink until the first attempt. From then on the body and its key stay the same.
+
+    It gives up after `patience` attempts if the fault may be that of one id.
+    """
 
     def __init__(
-        self, caller: Caller, endpoint: Endpoint, rows: Ints, reservation: Reservation, just_chosen: bool
+        self,
+        caller: Caller,
+        endpoint: Endpoint,
+        rows: Ints,
+        reservation: Reservation,
+        just_chosen: bool,
+        patience: int,
     ) -> None:
         self.rows = rows
         self.in_flight = 0
+        self._patience = patience
         self._caller = caller
         self._endpoint = endpoint
         self._reservation = reservation
         self._just_chosen = just_chosen
         self._attempt = endpoint.new_attempt()
-        self._attempts_sent = 0
+        self.attempts_sent = 0
         self._created = endpoint.clock()
         self._turns_waited = 0
 
@@ -65,7 +84,7 @@ class Request:
             wait=wait_random_exponential(multiplier=policy.wait_initial, max=policy.wait_max),
             retry=retry_if_exception(self._worth_retrying),
             before_sleep=self._before_retry,
-            sleep=asyncio.sleep,
+            sleep=self._back_off,
             reraise=True,
         )
         async for attempt in retrying:
@@ -82,19 +101,27 @@ class Request:
 
     def _must_stop(self, state: RetryCallState) -> bool:
         fault = state.outcome.exception() if state.outcome else None
-        policy = self._endpoint.policy
-        # A service that throttles this batch while it answers others is only making it wait its turn.
-        self._turns_waited += (
-            policy.attempts > 1
-            and isinstance(fault, ThrottledError)
-            and self._endpoint.breaker.last_answer >= self._created
-            and self._endpoint.clock() - self._created < policy.retry_after_max
-        )
-        if state.attempt_number - self._turns_waited >= policy.attempts:
+        policy, breaker, now = self._endpoint.policy, self._endpoint.breaker, self._endpoint.clock()
+        if getattr(fault, "_may_be_one_id", False) and state.attempt_number >= self._patience:
             return True
-        # The service sets the pace of these retries itself, so they cannot be a storm.
-        paced = isinstance(fault, ThrottledError) or getattr(fault, "retry_after", None) is not None
-        return not paced and not self._endpoint.retries.spend()
+        # A service that refuses this batch while it answers others is only making it wait its turn.
+        answering = breaker.last_answer >= self._created
+        if isinstance(fault, ThrottledError):
+            waits = answering or policy.attempts >= RetryPolicy.attempts
+        else:
+            lately = breaker.last_answer > now - 2 * policy.wait_max - self._endpoint.patience()
+            waits = answering and lately and is_refusal(fault)
+        self._turns_waited += waits and policy.attempts > 1
+        uncounted = self._turns_waited if now - self._created < policy.retry_after_max else 0
+        if state.attempt_number - uncounted >= policy.attempts:
+            return True
+        # The service or the breaker sets the pace of these retries, so they cannot be a storm.
+        paced = waits or isinstance(fault, ThrottledError) or getattr(fault, "retry_after", None) is not None
+        return not (paced or breaker.is_open or self._endpoint.retries.spend())
+
+    async def _back_off(self, seconds: float) -> None:
+        self._caller.lend_slot()
+        await asyncio.sleep(seconds)
 
     def _before_retry(self, state: RetryCallState) -> None:
         self._caller.raise_if_abandoned()
@@ -104,7 +131,7 @@ class Request:
         self._caller.report("retry", ids=len(self.rows), seconds=seconds, message=str(fault))
 
     async def _try(self) -> Floats:
-        purpose: Purpose = "retry" if self._attempts_sent else "first"
+        purpose: Purpose = "retry" if self.attempts_sent else "first"
         if self._endpoint.policy.hedge_after is None:
             return await self._send(purpose, self._attempt)
         return await self._send_hedged(purpose)
@@ -149,13 +176,15 @@ class Request:
     ) -> Floats:
         caller, endpoint = self._caller, self._endpoint
         caller.raise_if_abandoned(just_chosen=self._just_chosen)
-        unmetered = endpoint.slots.rate_limiter is None
-        direct = self._just_chosen and unmetered and endpoint.breaker.is_clear(caller.query_number)
+        direct, permit = self._just_chosen and endpoint.breaker.is_clear(caller.query_number), None
         self._just_chosen = False
-        permit = None if direct else await self._clearance()
+        if direct and (rate_limiter := endpoint.slots.rate_limiter) is not None:
+            direct = (permit := rate_limiter.try_acquire(*self._demand())) is not None
+        if not direct:
+            permit = await self._clearance(own_slot=purpose == "hedge")
         try:
             if not direct:
-                self.rows = caller.still_wanted(self.rows, may_shrink=not self._attempts_sent)
+                self.rows = caller.still_wanted(self.rows, may_shrink=not self.attempts_sent)
             self._reserve()
         except BaseException:
             if permit is not None:
@@ -169,19 +198,29 @@ class Request:
         if not self._reservation.covers(self.rows):
             raise Abandoned
 
-    async def _clearance(self) -> Permit | None:
-        breaker, rate_limiter = self._endpoint.breaker, self._endpoint.slots.rate_limiter
+    async def _clearance(self, *, own_slot: bool) -> Permit | None:
+        caller, breaker, rate_limiter = (
+            self._caller,
+            self._endpoint.breaker,
+            self._endpoint.slots.rate_limiter,
+        )
         while True:
-            await breaker.wait(self._caller.query_number)
-            if rate_limiter is None:
-                return None
-            # A bound may exceed a cap that the true figure keeps, and must not wait for ever.
-            bound, caps = self._reservation.bound(self.rows), self._endpoint.usage
-            demand = min(bound.cost, caps.most_cost), int(min(bound.tokens, caps.most_tokens))
-            permit = await rate_limiter.acquire(len(self.rows), *demand)
-            if breaker.is_clear(self._caller.query_number):
+            await breaker.wait(caller.query_number, (lambda: None) if own_slot else caller.lend_slot)
+            if not own_slot:
+                await caller.regain_slot()
+            permit = None
+            if rate_limiter is not None:
+                async with caller.place_in_line():
+                    permit = await rate_limiter.acquire(*self._demand())
+            if breaker.is_clear(caller.query_number):
                 return permit
-            permit.release(sent=False)
+            if permit is not None:
+                permit.release(sent=False)
+
+    def _demand(self) -> tuple[int, float, int]:
+        # A bound may exceed a cap that the true figure keeps, and must not wait for ever.
+        bound, caps = self._reservation.bound(self.rows), self._endpoint.usage
+        return len(self.rows), min(bound.cost, caps.most_cost), int(min(bound.tokens, caps.most_tokens))
 
     async def _billed_call(self, purpose: Purpose, attempt: Attempt, permit: Permit | None) -> Floats:
         endpoint, count, usage = self._endpoint, len(self.rows), Usage()
@@ -189,8 +228,8 @@ class Request:
         if purpose == "first":
             endpoint.retries.earn()
             endpoint.hedges.earn()
-        ticket = endpoint.breaker.sent()
-        self._attempts_sent += 1
+        ticket = endpoint.breaker.sent(self._caller.query_number)
+        self.attempts_sent += 1
         self.in_flight += 1
         started, outcome, message = endpoint.clock(), "possibly_charged", "cancelled in flight"
         try:

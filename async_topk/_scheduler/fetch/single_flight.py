@@ -1,6 +1,8 @@
 """Buys only the cells that are neither in the cache nor already on their way for another query."""
 
 import asyncio
+import contextlib
+import math
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -8,14 +10,20 @@ import numpy as np
 
 from async_topk._scheduler.fetch.batch import BatchFetch, FetchTask
 from async_topk._scheduler.state import QueryState
-from async_topk._source import describe
+from async_topk._source import Attempt, describe
 from async_topk._types import Bools, Floats, Id, Ints
+
+# A cache that never answers must not hold the endpoint's slots.
+_CACHE_WAIT = 10.0
+_INSTANT = 0.001
 
 
 class SharedFetch:
     """The cells that one fetch is getting, which other queries may wait for."""
 
-    def __init__(self, on_deserted: Callable[[], None]) -> None:
+    def __init__(self, on_deserted: Callable[[], None], on_overdue: Callable[[], None]) -> None:
+        self.sent_at = math.inf
+        self.on_overdue = on_overdue
         self.values: dict[Id, Floats] = {}
         self.ended = asyncio.Event()
         self.followers = 0
@@ -43,7 +51,7 @@ class CachedFetch(BatchFetch):
         assert query.runtime.cache is not None
         self._cache = query.runtime.cache
         self._namespaces = query.supply.namespaces[self.endpoint]
-        self._shared = SharedFetch(self._deserted)
+        self._shared = SharedFetch(self._deserted, self._overdue)
         self._storing = False
         self._claimed: list[Id] = []
 
@@ -55,6 +63,10 @@ class CachedFetch(BatchFetch):
         if not self._storing and not (self.busy and self._shared.followers):
             self.task.cancel()
 
+    async def call(self, rows: Ints, attempt: Attempt) -> Floats:
+        self._shared.sent_at = min(self._shared.sent_at, self.endpoint.clock())
+        return await super().call(rows, attempt)
+
     def _deserted(self) -> None:
         if self.query.stopped.is_set():
             self.cancel()
@@ -65,14 +77,15 @@ class CachedFetch(BatchFetch):
         if not len(rows):
             return
         try:
-            columns = [await self._cache.get(namespace, self._claimed) for namespace in self._namespaces]
+            async with asyncio.timeout(_CACHE_WAIT):
+                columns = [await self._cache.get(namespace, self._claimed) for namespace in self._namespaces]
             found = zip(self._claimed, zip(*columns, strict=True), strict=True)
             self._shared.values |= {id: np.array(row) for id, row in found if None not in row}
         except Exception as error:
             self._report(error)
         rest = self._shared.deliver(self.query, self.column, rows)
         if len(rest):
-            await self._buy(rest, just_chosen=False)
+            await self._buy(rest)
 
     async def _bought(self, rows: Ints, values: Floats) -> None:
         ids = self.query.supply.cache_ids(self.endpoint, rows)
@@ -80,8 +93,9 @@ class CachedFetch(BatchFetch):
         await super()._bought(rows, values)
         self._storing = True
         try:
-            for namespace, column in zip(self._namespaces, values.T.tolist(), strict=True):
-                await self._cache.put(namespace, ids, column)
+            async with asyncio.timeout(_CACHE_WAIT):
+                for namespace, column in zip(self._namespaces, values.T.tolist(), strict=True):
+                    await self._cache.put(namespace, ids, column)
         except Exception as error:
             self._report(error)
         finally:
@@ -100,11 +114,19 @@ class CachedFetch(BatchFetch):
             Follower(self.query, self.column, np.array(rows, np.intp), shared).start()
         return own
 
-    def _clean_up(self) -> None:
-        for id in self._claimed:
+    def _overdue(self) -> None:
+        """Until an answer shows what is usual, a slow request is stalled only once its query has left."""
+        if self.query.stopped.is_set() or self.endpoint.latency.typical(1) is not None:
+            self._release_claims()
+
+    def _release_claims(self) -> None:
+        for id in () if self._shared.ended.is_set() else self._claimed:
             # Two candidates with one text have one key.
             self.query.runtime.shared_fetches.pop((self._namespaces, id), None)
         self._shared.ended.set()
+
+    def _clean_up(self) -> None:
+        self._release_claims()
         super()._clean_up()
 
     def _report(self, error: Exception) -> None:
@@ -123,8 +145,24 @@ class Follower(FetchTask):
         super().start()
 
     async def _run(self) -> None:
-        await self._shared.ended.wait()
-        self.query.withdraw(self.column, self._shared.deliver(self.query, self.column, self.rows))
+        shared, patience = self._shared, self._patience()
+        while not shared.ended.is_set():
+            left = min(shared.sent_at - self.endpoint.clock(), 0) + patience
+            if left <= _INSTANT:
+                shared.on_overdue()
+                left = max(patience / 4, _INSTANT)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(None if left == math.inf else left):
+                    await shared.ended.wait()
+        self.query.withdraw(self.column, shared.deliver(self.query, self.column, self.rows))
+
+    def _patience(self) -> float:
+        """After how long the request counts as stalled, so that its cells are better bought again."""
+        endpoint = self.endpoint
+        if (hedge_delay := endpoint.hedge_delay(endpoint.batch_size)) is not None:
+            return max(2 * hedge_delay, 2 * _INSTANT)
+        half_the_time = (self.query.deadline - endpoint.clock()) / 2
+        return max(half_the_time, 2 * (endpoint.latency.typical(endpoint.batch_size) or 0), 2 * _INSTANT)
 
     def _clean_up(self) -> None:
         self._shared.leave()

@@ -8,8 +8,9 @@ Var(y | columns read) for its price. A checkpoint is a place in that order, a st
 two checkpoints, and spent(c) is the share of a row's full price that is paid by checkpoint c.
 
 Prediction (predictor.py). At each checkpoint, regressions on the columns read give each row a mean m, which
-estimates y up to a constant of the query, and a spread s, which estimates E|y - m|. Values and y may be mapped
-to normal scores first. Under a model f, or weights that vary, m rests on f(E[row | columns read]) (filled.py).
+estimates y up to a constant of the query, and a spread s, which estimates E|y - m|. Values and y may be
+mapped to normal scores first. Under a model f, or weights that vary, m rests on f(E[row | columns read]),
+which is in filled.py.
 
 Cut (cut.py). A row's z-score is z = (m - t) / s. The likely threshold t solves
 

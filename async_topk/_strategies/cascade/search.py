@@ -10,7 +10,7 @@ import numpy as np
 
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
-from async_topk._search.search import FAILED, Batch, Search, best_rows
+from async_topk._search.search import FAILED, READ, Batch, Search, best_rows
 from async_topk._strategies.regression import Imputer, NormalScale, without_nan
 from async_topk._types import Floats, Ints
 
@@ -122,6 +122,22 @@ class CascadeSearch(Search):
         guesses[finished] = scores
         return guesses
 
+    def caveats(self) -> list[str]:
+        columns, finished = self._ranker.columns, self.finished_rows()
+        if (
+            self._ranker.means is not None
+            or not columns
+            or self.layout.needed[columns].any()
+            or len(finished) == self.rows
+        ):
+            return []
+        by_guess, by_score = _ranks(self._guesses()[finished]), _ranks(self.scores_of(finished))
+        if len(finished) < 2 or np.cov(by_guess, by_score)[0, 1] > 0:
+            return []
+        return [
+            "the cascade takes its first stage's higher values as better, but the scores do not bear that out"
+        ]
+
     def _prior_value(self, column: int) -> float:
         means = self._ranker.means
         return super()._prior_value(column) if means is None else float(means[column])
@@ -175,8 +191,15 @@ class CascadeSearch(Search):
 
     def _guesses_without_history(self) -> Floats:
         """For a first stage with no weights: by a model as far as it goes, and then by the values."""
-        order = self.guesses(self._ranker.columns).by_predictors()
-        order = np.arange(self.rows) if order is None else order
+        cells = np.where(
+            self.state[:, self._ranker.columns] == READ, self.values[:, self._ranker.columns], -np.inf
+        )
+        order = np.argsort(-sum(map(_ranks, cells.T), np.zeros(self.rows)), kind="stable")
         if self.layout.needed[self._ranker.columns].any():
             order = order[np.argsort(-super().estimates()[order], kind="stable")]
         return -np.argsort(order).astype(np.float64)
+
+
+def _ranks(values: Floats) -> Floats:
+    """Equal values have equal ranks."""
+    return np.searchsorted(np.sort(values), values).astype(np.float64)

@@ -26,7 +26,7 @@ class Cascade(Strategy):
     """Reads the attributes named in `first` for every row, then the rest for the best `complete` rows.
 
     Built directly, it ranks by the weighted sum of `first`, and completes at least k rows. If those all have
-    weight zero, it ranks by their values, highest first unless the candidates come sorted lowest first.
+    weight zero, it ranks by their values, highest first, and warns if the scores do not bear that out.
     Built by `fit`, it ranks by a prediction of the score, and scales `complete` to each query's size and k.
     """
 
