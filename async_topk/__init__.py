@@ -42,6 +42,7 @@ from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._strategies.loading import load_strategy
 from async_topk._strategies.paper import PR, UB, MPro
 from async_topk._strategies.sample import Sample
+from async_topk._tuning import SelfTuning, TuningStatus
 from async_topk._types import Source
 
 _keep_old_names()
@@ -84,6 +85,7 @@ __all__ = [
     "SQLiteCache",
     "Sample",
     "ScoreError",
+    "SelfTuning",
     "Source",
     "SourceError",
     "StaleStrategyWarning",
@@ -93,6 +95,7 @@ __all__ = [
     "ThrottledError",
     "TopKError",
     "TransientError",
+    "TuningStatus",
     "evaluate",
     "idempotency_key",
     "load_config",

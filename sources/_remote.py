@@ -117,6 +117,7 @@ class RemoteSource(BaseSource, ABC):
         if names & OF_ONE.keys():
             self.max_batch = 1
             self._one_id_only = True
+        self._values_key = fingerprint(type(self).__name__, self._url.identity[1:], *identity)
         self.cache_key = fingerprint(
             type(self).__name__, self._method, self._url.identity, self._headers.identity, *identity
         )

@@ -12,6 +12,7 @@ from async_topk._errors import (
     ReplyError,
     SourceError,
 )
+from async_topk._secrets import fingerprint
 from async_topk._source import Attempt, strings_in
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate, named_settings
@@ -97,6 +98,7 @@ class RerankSource(RemoteSource):
         in_context = texts if isinstance(texts, str) else None
         names = self._query.names | self._extra.names | {"texts" if texts is None else "ids"}
         self._settle(names, service, model, query, extra, in_context, texts_version)
+        self._values_key = fingerprint("RerankSource", self._url.identity[1:], model, query, extra)
         if listwise is None:
             listwise = _LISTWISE_MODEL.search(model or "") is not None
         if flag("listwise", listwise) or (texts is not None and texts_version is None and in_context is None):

@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from async_topk._attribute import Attribute, request_groups, shared_setting
-from async_topk._cli.id_files import as_id, open_input, read_ids
+from async_topk._cli.id_files import as_id, open_input
 from async_topk._cli.inputs import config_of, context_of
+from async_topk._cli.query_files import needs_texts, read_candidates, read_queries
 from async_topk._cli.terminal import (
     Exit,
     amount,
@@ -25,77 +26,102 @@ from async_topk._errors import ArgumentError
 from async_topk._limits import RetryPolicy
 from async_topk._result import QueryError
 from async_topk._strategies.exhaustive import Exhaustive
-from async_topk._types import Context, Id
 
+_SAMPLE_TEXT = "This passage checks that the service answers."
 _NO_VALUE = "the service has no value for this id; if it should, check the id, id_type and the context"
 
 
 def run(options: Namespace) -> Exit:
     config = config_of(options)
-    id_, context = _sample_id(options, config), {**config._check_context, **context_of(options)}
     groups = [[config.attributes[column] for column in group] for group in request_groups(config.attributes)]
+    given = [
+        _finding(members[0], True, "it comes with each query")
+        for members in groups
+        if members[0]._comes_with_query
+    ]
+    groups = [members for members in groups if not members[0]._comes_with_query]
     clients = [Client(_tried_once(members)) for members in groups]
+    sample = _sample(options, config, [member for members in groups for member in members])
+    id_ = sample["ids"][0]
 
     async def probe_all() -> list[list[dict[str, Any]]]:
         async with config.client():  # Opening it checks the cache.
             pass
-        probes = (
-            _probe(client, members, id_, context) for client, members in zip(clients, groups, strict=True)
-        )
+        probes = (_probe(client, members, sample) for client, members in zip(clients, groups, strict=True))
         return await asyncio.gather(*probes)
 
     try:
-        with progress_bar("Probing"):
-            findings = [finding for group in run_until_stopped(probe_all()) for finding in group]
+        with progress_bar("Asking"):
+            findings = given + [finding for group in run_until_stopped(probe_all()) for finding in group]
     except KeyboardInterrupt:
         say(f"Bill: at most {amount(sum(client.bill.cost for client in clients))}.")
         raise
     cost = sum(client.bill.cost for client in clients)
+    tokens = sum(client.bill.tokens + client.bill.output_tokens for client in clients)
+    names = [attribute.name for attribute in config.attributes]
+    findings.sort(key=lambda finding: names.index(finding["name"]))
     failures = sum(not finding["ok"] for finding in findings)
     if options.json:
-        print_json({"id": id_, "ok": not failures, "cost": cost, "attributes": findings})
+        print_json({"id": id_, "ok": not failures, "cost": cost, "tokens": tokens, "attributes": findings})
     else:
         print_table(("Attribute", ">Value", ">Latency", "Finding"), map(_row, findings))
         state = (
             f"{failures} of {counted(len(findings), 'attribute')} failed"
             if failures
-            else "Every endpoint answered"
+            else "Every service answered"
         )
-        print(f"\n{state} for id {id_!r}. Bill: {amount(cost)}.")
+        used = f", with {counted(tokens, 'token')}" if tokens else ""
+        print(f"\n{state} for id {id_!r}. Bill: {amount(cost)}{used}.")
     return Exit.FAILED if failures else Exit.COMPLETE
 
 
-def _sample_id(options: Namespace, config: Config) -> Id:
-    integers = config.id_type == "integer"
-    if options.ids is None and (options.id_column or options.encoding):
+def _sample(options: Namespace, config: Config, asked: Sequence[Attribute]) -> dict[str, Any]:
+    """A query of one candidate, as arguments of `top_k`."""
+    if options.ids is None and (options.id_column or (options.encoding and not options.queries)):
         raise ArgumentError("--id-column and --encoding cannot apply, since no file of ids is given")
+    if options.ids and options.queries:
+        raise ArgumentError("give a file of ids or --queries, not both")
+    integers = config.id_type == "integer"
+    query: dict[str, Any] = {"ids": [], "texts": None, "context": {}}
     if options.id is not None:
-        return as_id(options.id, "--id", integers)
-    if options.ids is not None:
-        for id_ in read_ids(
-            open_input(options.ids, options.encoding), column=options.id_column, integers=integers
-        ):
-            return id_
+        query["ids"] = [as_id(options.id, "--id", integers)]
+    elif options.queries:
+        query = read_queries(open_input(options.queries, options.encoding), integers=integers)[0]
+    elif options.ids:
+        file = open_input(options.ids, options.encoding)
+        query = read_candidates(
+            file, () if options.text else asked, column=options.id_column, integers=integers
+        )
     elif config._check_id is not None:
-        return as_id(config._check_id, "check.id", integers)
-    raise ArgumentError(
-        "check needs an id that the services know: give --id ID or a file of ids, or set check.id"
+        query["ids"] = [as_id(config._check_id, "check.id", integers)]
+    elif all(needs_texts([attribute]) for attribute in asked):
+        query["ids"] = [1 if integers else "1"]
+    if not query["ids"]:
+        raise ArgumentError(
+            "check needs an id that the services know: give --id ID or a file of ids, or set check.id"
+        )
+    id_, texts = query["ids"][0], query["texts"]
+    own = (
+        texts.get(id_) if isinstance(texts, dict) else texts[0] if texts and isinstance(texts, list) else None
     )
+    text = options.text or own or config._check_text or (_SAMPLE_TEXT if needs_texts(asked) else None)
+    context = {**config._check_context, **query["context"], **context_of(options)}
+    return {"ids": [id_], "texts": text and [text], "context": context}
 
 
 def _tried_once(members: Sequence[Attribute]) -> list[Attribute]:
-    """A retry would hide the fault that is being looked for."""
+    """A retry would hide the fault that is being looked for. A weight stands in for the model."""
     once = replace(shared_setting(members, "retry") or RetryPolicy(), attempts=1, hedge_after=None)
-    return [replace(member, retry=once) for member in members]
+    return [replace(member, retry=once, weight=1.0) for member in members]
 
 
 async def _probe(
-    client: Client, members: Sequence[Attribute], id_: Id, context: Context
+    client: Client, members: Sequence[Attribute], sample: dict[str, Any]
 ) -> list[dict[str, Any]]:
     try:
         async with client:
-            result = await client.top_k([id_], 1, strategy=Exhaustive(), context=context)
-    except QueryError as error:
+            result = await client.top_k(k=1, strategy=Exhaustive(), **sample)
+    except (ArgumentError, QueryError) as error:
         return [_finding(member, False, str(error.__cause__ or error)) for member in members]
     seconds = result.bill.attributes[members[0].name].latency
     findings = []

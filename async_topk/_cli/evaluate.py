@@ -9,16 +9,26 @@ from async_topk._attribute import Attribute
 from async_topk._checks import real_number
 from async_topk._cli.inputs import (
     DEFAULT_RECALL,
-    attributes_of,
+    FOR_MODELS,
     check_output,
     fit_kind,
     histories_of,
     k_for,
+    offline_config_of,
     saved_or_unfitted,
     settings_for,
 )
 from async_topk._cli.parser import FITTED
-from async_topk._cli.terminal import Exit, counted, print_json, print_table, progress_bar, say
+from async_topk._cli.terminal import (
+    Exit,
+    amount,
+    counted,
+    print_json,
+    print_table,
+    printable,
+    progress_bar,
+    say,
+)
 from async_topk._errors import ArgumentError
 from async_topk._evaluation.comparison import evaluate
 from async_topk._evaluation.report import Evaluation, Measure
@@ -29,16 +39,25 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
 def run(options: Namespace) -> Exit:
-    names = list(dict.fromkeys(_as_name(given) for given in options.strategy or FITTED[:-1]))
+    config = offline_config_of(options)
+    attributes = config.attributes
+    usual = FITTED[:-1] if config.score is None else FOR_MODELS
+    names = list(dict.fromkeys(_as_name(given) for given in options.strategy or usual))
     kinds = [name for name in names if name in FITTED]
-    settings = settings_for(kinds, options)
+    # A sample of weights also serves to replay a saved strategy.
+    settings = settings_for(kinds, options, always=("weights",))
+    weights = settings.get("weights")
     if options.plot:
         _check_plot(options.plot)
     ready = {name: saved_or_unfitted(name) for name in names if name not in kinds}
     k = k_for(options.k, list(ready.values()))
-    attributes = attributes_of(options)
     with progress_bar("Reading history"):
         train, test = _split(options, attributes, fitting=bool(kinds))
+    if not options.strategy and (
+        options.weights or any(each.weights for each in (*train._queries, *test._queries))
+    ):
+        say("note: the weights vary by query, so only adaptive is fitted")
+        names = ["adaptive"]
 
     strategies = {}
     for name in names:
@@ -46,12 +65,21 @@ def run(options: Namespace) -> Exit:
             strategies[name] = ready[name]
             continue
         with progress_bar(f"Fitting {name}") as advance:
-            strategy = fit_kind(name, train, attributes, k, settings, advance)
+            strategy = fit_kind(name, train, attributes, k, settings, advance, config.score)
         strategies[type(strategy).__name__] = strategy
     curves = bool(options.plot or options.curves)
     with progress_bar("Replaying") as advance:
         evaluation = evaluate(
-            strategies, test, attributes, k, budget=options.budget, curves=curves, progress=advance
+            strategies,
+            test,
+            attributes,
+            k,
+            score=config.score,
+            weights=weights,
+            budget=options.budget,
+            curves=curves,
+            round_trips=True,
+            progress=advance,
         )
 
     if options.json:
@@ -112,12 +140,21 @@ def _print(evaluation: Evaluation, train_queries: int, recall: float | None) -> 
     rows = []
     for name, report in evaluation.items():
         row = [name, _interval(report.cost_fraction, ".1%"), _interval(report.recall, ".3f")]
-        row += [f"{report.requests.mean:.1f}", f"{report.rounds.mean:.1f}"]
+        row += [
+            amount(float(f"{report.cost.mean:.4g}")),
+            f"{report.requests.mean:.1f}",
+            f"{report.rounds.mean:.1f}",
+        ]
         if recall is not None:
             row.append("never" if (cost := report.cost_at(recall)) is None else f"{cost:.1%}")
         rows.append(row)
     at_recall = [] if recall is None else [f">Cost at {recall:g}"]
-    print_table(["Strategy", "Cost, of full", "Recall", ">Requests", ">Rounds", *at_recall], rows)
+    print_table(
+        ["Strategy", "Cost, of full", "Recall", ">Cost", ">Requests", ">Round trips", *at_recall], rows
+    )
+    for title, header, further in evaluation._further_tables():
+        print(f"\n{printable(title)}:\n")
+        print_table([name[0].upper() + name[1:] if name.islower() else name for name in header], further)
 
 
 def _interval(measure: Measure, form: str) -> str:

@@ -4,9 +4,16 @@ import shlex
 from argparse import Namespace
 from typing import Any
 
-from async_topk._cli.inputs import attributes_of, check_output, fit_kind, histories_of, k_for, settings_for
+from async_topk._cli.inputs import (
+    check_output,
+    fit_kind,
+    histories_of,
+    k_for,
+    offline_config_of,
+    settings_for,
+)
 from async_topk._cli.parser import DEFAULT_CONFIG
-from async_topk._cli.terminal import Exit, counted, print_json, printable, progress_bar
+from async_topk._cli.terminal import Exit, counted, print_json, print_table, printable, progress_bar
 
 _FACTS = (
     "k",
@@ -18,17 +25,23 @@ _FACTS = (
     "expected_cost",
     "schedule",
     "alpha",
+    "ranked",
+    "advice",
 )
 
 
 def run(options: Namespace) -> Exit:
     settings = settings_for([options.strategy], options)
-    check_output(options.output, *options.history, options.config or DEFAULT_CONFIG)
-    attributes = attributes_of(options)
+    config = offline_config_of(options)
+    inputs = (options.config or DEFAULT_CONFIG, options.weights, options.score or config._score_file)
+    check_output(options.output, *options.history, *inputs)
+    attributes = config.attributes
     with progress_bar("Reading history"):
         (history,) = histories_of([options.history], attributes, options)
     with progress_bar("Fitting") as advance:
-        strategy = fit_kind(options.strategy, history, attributes, k_for(options.k, []), settings, advance)
+        strategy = fit_kind(
+            options.strategy, history, attributes, k_for(options.k, []), settings, advance, config.score
+        )
     strategy.save(options.output)
     summary = {
         "strategy": type(strategy).__name__,
@@ -37,15 +50,26 @@ def run(options: Namespace) -> Exit:
         "rows": sum(map(len, history)),
         **{key: value for key in _FACTS if (value := getattr(strategy, key, None)) is not None},
     }
+    choices = getattr(strategy, "round_trips", ())
     if options.json:
-        print_json(summary)
-    else:
-        print(*map(printable, _lines(summary)), sep="\n")
+        listed = [{"max_rounds": rounds, "expected_cost": cost} for rounds, cost in choices]
+        print_json(summary | ({"round_trips": listed} if listed else {}))
+        return Exit.COMPLETE
+    print(*map(printable, _lines(summary)), sep="\n")
+    if len(choices) > 1:
+        print("\nCost against round trips, at the same recall:")
+        rows = (
+            (rounds, f"{cost:.1%}", "this fit" * (cost == summary["expected_cost"]))
+            for rounds, cost in choices
+        )
+        print_table((">--max-rounds", ">Expected cost", ""), rows)
+        print()
+    print(printable(f"Saved. Use it with: async-topk query --strategy {shlex.quote(options.output)} IDS"))
     return Exit.COMPLETE
 
 
 def _lines(summary: dict[str, Any]) -> list[str]:
-    size = f"{counted(summary['queries'], 'query', 'queries')} ({counted(summary['rows'], 'row')})"
+    size = f"{counted(summary['queries'], 'query', 'queries')} ({counted(summary['rows'], 'candidate')})"
     facts: dict[str, object] = {
         key.replace("_", " "): summary[key] for key in ("k", "confidence", "max_rounds") if key in summary
     }
@@ -61,6 +85,8 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         facts["expected recall"] = f"{summary['expected_recall']:.3f}"
     if "expected_cost" in summary:
         facts["expected cost"] = f"{summary['expected_cost']:.1%} of reading everything"
+    if summary.get("ranked") is False:
+        facts["winners"] = "unranked, so their scores and order may be estimates"
     if "alpha" in summary:
         facts["alpha"] = f"{summary['alpha']:.3g}"
     if schedule := summary.get("schedule"):
@@ -68,5 +94,4 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     return [
         f"Fitted {summary['strategy']} on {size}.",
         *(f"  {label:16} {value}" for label, value in facts.items()),
-        f"Saved. Use it with: async-topk query --strategy {shlex.quote(summary['output'])} IDS",
     ]

@@ -1,4 +1,4 @@
-"""Reads ids and queries from files, and writes ids so that a spreadsheet keeps them as they are.
+"""Reads ids from files, and writes ids so that a spreadsheet keeps them as they are.
 
 A spreadsheet would make 007 a 7, MAR1 a date and =A1 a formula.
 """
@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from async_topk._checks import excerpt, folded, suggestion
+from async_topk._checks import excerpt, folded
 from async_topk._errors import ArgumentError, FormatError
 from async_topk._files.cells import read_cells
 from async_topk._files.columns import ID_NAMES
@@ -25,8 +25,8 @@ from async_topk._types import Id
 MAX_BYTES = 256 << 20
 
 _LINES_LOOKED_AT = 24
+_OF_QUERIES = {"context", "known", "texts", "weights"}
 _HEADINGS = (*ID_NAMES, "ids")
-_QUERY_KEYS = ("ids", "context", "name")
 _SEPARATOR = re.compile("[,;\t]")
 _NAMES_A_COLUMN = re.compile(
     r"([a-z]+[_.-])+(ids?|keys?|sku)|(?-i:([A-Z][a-z]+ )+I[Dd]s?)"
@@ -54,7 +54,7 @@ def read_ids(file: TextFile, *, column: str | None = None, integers: bool = Fals
         if column is not None and column not in _HEADINGS:
             raise ArgumentError(f"--id-column cannot apply to {file.name}: it is a list of ids, not a table")
         placed = ((f"item {number}", id_) for number, id_ in enumerate(listed, 1))
-    elif column := column or _id_column(file, first):
+    elif column := column or id_column(file):
         cells = list(read_cells(file, (column,), hint=ENCODING_HINT))
         if len(cells) > 1 and first and not is_json(first) and TOTAL.fullmatch(cells[-1][1][0].strip()):
             raise FormatError(
@@ -64,33 +64,7 @@ def read_ids(file: TextFile, *, column: str | None = None, integers: bool = Fals
         placed = ((place, from_spreadsheet(row[0].strip())) for place, row in cells)
     else:
         placed = _listed_ids(file)
-    return _checked(placed, file.name, integers)
-
-
-def read_queries(file: TextFile, *, integers: bool = False) -> list[dict[str, Any]]:
-    """JSON Lines of `{"ids": [...], "context": {...}, "name": ...}`, all checked before any is run."""
-    queries: list[dict[str, Any]] = []
-    with file.open() as text:
-        for number, line in content_lines(text):
-            where = f"{file.name}, line {number}"
-            if cause := undecoded(line):
-                raise FormatError(f"{where}: {cause}; {ENCODING_HINT}")
-            query = _json_or_none(line)
-            query = {"ids": query} if isinstance(query, list) else query
-            for key in query.keys() - set(_QUERY_KEYS) if isinstance(query, dict) else ():
-                raise FormatError(f"{where}: unknown key {key!r}; {suggestion(key, _QUERY_KEYS)}")
-            if not isinstance(query, dict) or not isinstance(query.get("ids"), list):
-                raise FormatError(
-                    f'{where}: expected one query as JSON, like {{"ids": ["a", "b"], "context": {{}}}}'
-                )
-            if not isinstance(context := query.get("context") or {}, dict):
-                raise FormatError(f"{where}: the context must be a JSON object")
-            placed = ((f"item {at}", id_) for at, id_ in enumerate(query["ids"], 1))
-            name = str(query.get("name", len(queries) + 1))
-            queries.append({"name": name, "ids": _checked(placed, where, integers), "context": context})
-    if not queries:
-        raise FormatError(f"{file.name} holds no query")
-    return queries
+    return checked_ids(placed, file.name, integers)
 
 
 def as_id(given: object, where: str, integers: bool) -> Id:
@@ -105,7 +79,7 @@ def as_id(given: object, where: str, integers: bool) -> Id:
     return int(given) if integers else given
 
 
-def _checked(placed: Iterable[Placed], name: str, integers: bool) -> list[Id]:
+def checked_ids(placed: Iterable[Placed], name: str, integers: bool) -> list[Id]:
     places: dict[Id, str] = {}
     for place, given in placed:
         id_ = as_id(given, f"{name}, {place}", integers)
@@ -115,7 +89,7 @@ def _checked(placed: Iterable[Placed], name: str, integers: bool) -> list[Id]:
     return list(places)
 
 
-def _json_or_none(text: str) -> Any:
+def json_or_none(text: str) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
@@ -125,8 +99,12 @@ def _json_or_none(text: str) -> Any:
 def _json_ids(file: TextFile, first: str) -> list[Any] | None:
     """The ids of a JSON array, or of an object such as `query --format json` prints."""
     with file.open() as text:
-        whole = _json_or_none("\n".join(line for _, line in content_lines(text)))
-    if isinstance(one := _json_or_none(first), dict) and "ids" in one and (whole is None or "context" in one):
+        whole = json_or_none("\n".join(line for _, line in content_lines(text)))
+    if (
+        isinstance(one := json_or_none(first), dict)
+        and "ids" in one
+        and (whole is None or one.keys() & _OF_QUERIES)
+    ):
         raise FormatError(f"{file.name} holds whole queries; give it as --queries")
     listed = whole.get("ids") if isinstance(whole, dict) else whole
     if isinstance(listed, list) and not any(isinstance(item, dict) for item in listed[:1]):
@@ -136,11 +114,12 @@ def _json_ids(file: TextFile, first: str) -> list[Any] | None:
     return None
 
 
-def _id_column(file: TextFile, first: str) -> str | None:
+def id_column(file: TextFile) -> str | None:
+    """The heading of the ids, if the file is a table."""
     if file.is_parquet:
         header = parquet_header(file)
         return next((name for name in _HEADINGS if header.count([name])), "id")
-    if is_json(first):
+    if is_json(first_line(file)):
         keys = {folded(key) for key in re.findall(r'"([^"]*)"\s*:', file.read()[: 1 << 16])}
         return next((name for name in ID_NAMES if folded(name) in keys), "id")
     with file.open() as text:

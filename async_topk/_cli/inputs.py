@@ -8,7 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from async_topk._attribute import Attribute
+from async_topk._cli.id_files import open_input
 from async_topk._cli.parser import DEFAULT_CONFIG
+from async_topk._cli.query_files import read_weights
 from async_topk._cli.terminal import say
 from async_topk._config import Config, load_config
 from async_topk._config.attribute_table import read_attribute_table
@@ -19,6 +21,7 @@ from async_topk._files.keyed import first_line
 from async_topk._files.text import TextFile
 from async_topk._history import History
 from async_topk._history.reading import HistoryReader
+from async_topk._search.models import load_model
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.adaptive import Adaptive
 from async_topk._strategies.cascade.strategy import Cascade
@@ -31,13 +34,14 @@ def config_of(options: Namespace) -> Config:
     return load_config(_config_path(options, "`async-topk mock --init` writes one to start from"))
 
 
-def attributes_of(options: Namespace) -> Sequence[Attribute]:
+def offline_config_of(options: Namespace) -> Config:
     """From a config, without its secrets, or from a `name,weight,cost` table."""
     path = _config_path(options, "a CSV with the columns name, weight and cost will do")
-    file = TextFile(path, max_bytes=MAX_BYTES)
+    file, score_file = TextFile(path, max_bytes=MAX_BYTES), getattr(options, "score", None)
     if path.lower().endswith(".toml") or re.match(r"\[|(?!sep=)[\w.]+\s*=", first_line(file)):
-        return config_from(file, offline=True).attributes
-    return read_attribute_table(file)
+        return config_from(file, offline=True, score_file=score_file)
+    attributes = read_attribute_table(file, weighted=score_file is None)
+    return Config(attributes, None, "text", None, {}, None if score_file is None else load_model(score_file))
 
 
 def histories_of(
@@ -92,6 +96,14 @@ def context_of(options: Namespace) -> dict[str, Any]:
     return context
 
 
+def weights_of(options: Namespace) -> dict[str, float]:
+    pairs = _pairs(options.weight, "--weight")
+    try:
+        return {name: float(weight) for name, weight in pairs}
+    except ValueError as error:
+        raise ArgumentError(f"--weight takes ATTRIBUTE=NUMBER: {error}") from None
+
+
 def check_output(path: str, *inputs: str | None) -> None:
     """Refuses a path that cannot be written, before the work, or that would overwrite an input."""
     folder = os.path.dirname(os.path.abspath(path))
@@ -120,10 +132,11 @@ def _pairs(entries: Sequence[str], option: str) -> list[tuple[str, str]]:
 
 DEFAULT_K = 10
 DEFAULT_RECALL = 0.95
+FOR_MODELS = ("adaptive", "cascade")
 
 _UNFITTED: dict[str, Callable[[], Strategy]] = {"exhaustive": Exhaustive, "mpro": MPro, "ub": UB}
 _SETTINGS = {
-    "adaptive": ("recall", "confidence", "max_rounds"),
+    "adaptive": ("recall", "confidence", "max_rounds", "unranked", "weights"),
     "cascade": ("recall",),
     "pr": ("recall", "schedule", "alpha"),
     "mpro": ("schedule",),
@@ -149,14 +162,16 @@ def k_for(given: int | None, strategies: Sequence[Strategy | None]) -> int:
     )
 
 
-def settings_for(kinds: Sequence[str], options: Namespace) -> dict[str, Any]:
-    """The fitting options that were given. One that none of `kinds` takes is refused."""
+def settings_for(kinds: Sequence[str], options: Namespace, always: Sequence[str] = ()) -> dict[str, Any]:
+    """The fitting options that were given. One that none of `kinds` takes is refused, unless in `always`."""
     keys = dict.fromkeys(key for keys in _SETTINGS.values() for key in keys)
     given = {key: value for key in keys if (value := getattr(options, key)) is not None}
     for key in given:
-        if not any(key in _SETTINGS[kind] for kind in kinds):
+        if key not in always and not any(key in _SETTINGS[kind] for kind in kinds):
             takers = ", ".join(kind for kind, keys in _SETTINGS.items() if key in keys)
             raise ArgumentError(f"--{key.replace('_', '-')} applies only to fitting {takers}")
+    if "weights" in given:
+        given["weights"] = read_weights(open_input(given["weights"], None))
     return given
 
 
@@ -167,16 +182,20 @@ def fit_kind(
     k: int,
     settings: dict[str, Any],
     progress: Callable[[float], object],
+    score: object = None,
 ) -> Strategy:
+    if score is not None and kind not in FOR_MODELS:
+        raise ArgumentError(f"{kind} needs a weighted sum; for a model, fit {' or '.join(FOR_MODELS)}")
     own: dict[str, Any] = {
         key: value for key, value in ({"recall": DEFAULT_RECALL} | settings).items() if key in _SETTINGS[kind]
     }
     if "," in own.get("schedule", ""):
         own["schedule"] = [name.strip() for name in own["schedule"].split(",")]
     if kind == "adaptive":
-        return Adaptive.fit(history, attributes, k, progress=progress, **own)
+        ranked = not own.pop("unranked", False)
+        return Adaptive.fit(history, attributes, k, ranked=ranked, score=score, progress=progress, **own)
     if kind == "cascade":
-        return Cascade.fit(history, attributes, k, progress=progress, **own)
+        return Cascade.fit(history, attributes, k, score=score, progress=progress, **own)
     if kind == "pr":
         recall = own.pop("recall")
         return PR.fit(

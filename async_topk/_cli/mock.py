@@ -17,13 +17,14 @@ import numpy as np
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number, whole_number
 from async_topk._cli.id_files import ids_text
-from async_topk._cli.inputs import attributes_of, histories_of, refuse_table_options
+from async_topk._cli.inputs import histories_of, offline_config_of, refuse_table_options
 from async_topk._cli.parser import DEFAULT_CONFIG, NEXT_STEPS
 from async_topk._cli.terminal import Exit, amount, counted, printable, run_until_stopped, say
 from async_topk._config.document import key_text, quoted
 from async_topk._data import load_flights
 from async_topk._errors import ArgumentError
 from async_topk._files.delimited import numeric_columns
+from async_topk._files.parts import part_paths
 from async_topk._files.rows import MAX_BYTES, MAX_CELLS
 from async_topk._files.text import TextFile
 from async_topk.mock_server import Caps, Faults, Latency, MockServer
@@ -78,7 +79,7 @@ def _run(stock: Stock, options: Namespace) -> Exit:
     with suppress(KeyboardInterrupt):
         run_until_stopped(serve())
     bill = server.bill
-    sold = f"{counted(bill.cells, 'cell')} in {counted(bill.requests, 'request')}"
+    sold = f"{counted(bill.cells, 'value')} in {counted(bill.requests, 'request')}"
     say(f"The server's bill: {amount(bill.cost)} for {sold}.")
     return Exit.COMPLETE
 
@@ -106,10 +107,10 @@ def _table_attributes(options: Namespace) -> Sequence[Attribute]:
     """With no config, each column of numbers in a CSV gets a weight and a cost of 1."""
     # A shell creates the file that --print-config is sent to before this runs.
     if options.config is None and not (os.path.exists(DEFAULT_CONFIG) and os.path.getsize(DEFAULT_CONFIG)):
-        file = TextFile(options.table, max_bytes=MAX_BYTES, encoding=options.encoding)
-        if names := numeric_columns(file, options.query_column, options.id_column):
+        file = TextFile(part_paths(options.table)[0], max_bytes=MAX_BYTES, encoding=options.encoding)
+        if not file.is_parquet and (names := numeric_columns(file, options.query_column, options.id_column)):
             return [Attribute(name, 1) for name in names]
-    return attributes_of(options)
+    return offline_config_of(options).attributes
 
 
 def _generated(options: Namespace) -> Stock:
@@ -124,7 +125,7 @@ def _generated(options: Namespace) -> Stock:
             Attribute(f"a{at}", weight, cost, bounds=(0, 1)) for at, (weight, cost) in enumerate(terms, 1)
         ]
     else:
-        attributes = attributes_of(options)
+        attributes = offline_config_of(options).attributes
     low, high = np.array([attribute.bounds or (0, 1) for attribute in attributes]).T
     # Large matrices get fewer queries, so that the server starts at once.
     most = min(_MOST_ROWS, MAX_CELLS // len(attributes))
@@ -133,7 +134,7 @@ def _generated(options: Namespace) -> Stock:
     count = min(_GENERATED_QUERIES, max(1, min(200_000, most) // rows))
     ids = [list(map(str, range(query * rows + 1, (query + 1) * rows + 1))) for query in range(count)]
     values = list(random.uniform(low, high, (count, rows, len(attributes))))
-    about = f"{counted(count * rows, 'generated row')} of {counted(len(attributes), 'attribute')}"
+    about = f"{counted(count * rows, 'generated candidate')} of {counted(len(attributes), 'attribute')}"
     return Stock(about, attributes, [str(query + 1) for query in range(count)], ids, values)
 
 

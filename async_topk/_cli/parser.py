@@ -28,12 +28,40 @@ Each command has its own --help."""
 
 _QUERY_NOTES = """\
 To record history, run whole queries with --record and no --strategy. About 40 are enough to fit.
-Ids are sent as text, unless the config has id_type = "integer".
+
+ids:
+  Ids are sent as the text that was written, unless they are JSON numbers or the config has
+  id_type = "integer". In a list, blank lines, surrounding spaces and lines that start with "# " are
+  dropped, a first line of id is a heading, and quotes keep an id that would be misread: "a,b".
+  A table gives its id column, its text column, and a column for each attribute that has no source.
+  The JSON or CSV of an earlier result will do too. A file may have up to 256 MiB.
+
+--queries:
+  A line needs "ids", and may have "name", "context", "known", "texts" and "weights". Every line is
+  checked before any is run. Each query gets one line of the table or of the JSON.
+
+--format csv:
+  It is made for spreadsheets. An id that one would change or run, such as 007, 1e5, MAR1 or =A1, is
+  written as ="007", and text that is not ASCII gets a byte-order mark. Programs should read the JSON.
 
 exit codes:
-  0  complete           3  partial: out of budget or time, or degraded
+  0  complete           3  partial: any query out of budget or time, or degraded
   1  failed             2  bad input; nothing was spent
   130  interrupted      The bill is shown in every case."""
+
+_MOCK_NOTES = """\
+It serves the bundled flights, generated values (--rows, for --width attributes or those of --config), or
+a history file. With no config, each column of numbers in a CSV gets a weight and a cost of 1. If ids recur
+between queries, a query picks one with --context query=NAME. The server prints its own bill when stopped."""
+
+_FIT_NOTES = """\
+It calls no service and needs no secret. A table of attributes has the columns name, weight and cost, and
+may have request_cost, token_cost, output_token_cost, missing, low and high. With --score it needs no weight.
+For pr, --recall is the least accuracy on the history."""
+
+_EVALUATE_NOTES = """\
+By default it fits adaptive, cascade, pr and mpro, less those that cannot follow a model or weights that
+vary. A saved strategy looks too good on the queries that it was fitted on, so give it others."""
 
 
 class _Parser(ArgumentParser):
@@ -47,7 +75,7 @@ class _Parser(ArgumentParser):
 def build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="async-topk",
-        description="Find the top k by a weighted sum of slow, priced attributes, buying few values.",
+        description="Find the top k candidates by slow, priced attributes, buying as few values as it can.",
         epilog=_WALK,
         formatter_class=RawDescriptionHelpFormatter,
     )
@@ -55,11 +83,12 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     table: list[tuple[str, str, Callable[[ArgumentParser], None]]] = [
         ("demo", "compare the strategies on real flights, over HTTP on this machine", _demo),
-        ("mock", "serve priced endpoints to try things on, with a config for them", _mock),
-        ("check", "ask each endpoint for one id, and say what is wrong", _check),
+        ("mock", "serve priced attributes to try things on, with a config for them", _mock),
+        ("check", "ask each service for one value, and say what is wrong", _check),
         ("query", "find the top k, or record history", _query),
         ("fit", "learn a strategy from history, and save it", _fit),
         ("evaluate", "replay strategies over history, to see cost and recall for free", _evaluate),
+        ("status", "show what a self-tuning folder has learned and saved", _status),
     ]
     for name, summary, add_options in table:
         style: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
@@ -95,7 +124,7 @@ def _mock(parser: ArgumentParser) -> None:
     add("--force", action="store_true", help="let --init replace files that differ")
     add("--print-config", action="store_true", help="print a config for this server, and exit")
     _attributes_option(parser)
-    add("--rows", type=int, metavar="N", help="serve generated queries of this many rows")
+    add("--rows", type=int, metavar="N", help="serve generated queries of this many candidates")
     add("--width", type=int, default=10, metavar="N", help="how many attributes to generate (default 10)")
     add("--host", default="127.0.0.1", help="default 127.0.0.1")
     add("--port", type=int, default=8750, help="default 8750; 0 takes a free one")
@@ -113,6 +142,7 @@ def _mock(parser: ArgumentParser) -> None:
     add("--batch-size", type=int, metavar="N", help="refuse larger requests")
     add("--seed", type=int, default=0, metavar="N")
     _history_options(parser)
+    parser.epilog = _MOCK_NOTES
 
 
 def _check(parser: ArgumentParser) -> None:
@@ -120,10 +150,17 @@ def _check(parser: ArgumentParser) -> None:
         "ids", nargs="?", help="a file of ids, of which the first is used; - is standard input"
     )
     parser.add_argument("--id", help="the id to ask for; the default is check.id in the config")
+    parser.add_argument(
+        "--queries", metavar="FILE", help="use the first candidate of the first of these queries"
+    )
+    parser.add_argument(
+        "--text", help="for sources that read texts; the default is check.text, or a sentence"
+    )
     _live_options(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.epilog = (
-        "It sends one request to each endpoint, which is charged as usual. It exits with 1 if any fails."
+        "It sends one request to each service, past the cache and with no retry, which is charged as usual.\n"
+        "It exits with 1 if any fails or gives a value outside its bounds. A missing value is only noted."
     )
 
 
@@ -133,10 +170,21 @@ def _query(parser: ArgumentParser) -> None:
     add("--queries", metavar="FILE", help='many queries, one a line: {"ids": [...], "context": {...}}')
     add("-k", type=int, help="how many winners; the default is the strategy's k, or 10")
     add("-s", "--strategy", metavar="FILE", help="from fit, or mpro, ub or exhaustive; the default is exact")
+    add("--self-tuning", metavar="FOLDER", help="record, fit and audit by itself, keeping its state there")
+    add(
+        "--weight",
+        action="append",
+        default=[],
+        metavar="ATTRIBUTE=NUMBER",
+        help="in place of the config's; may be repeated",
+    )
     add("--budget", type=float, metavar="COST", help="the most that each query may spend")
     add("--timeout", type=float, metavar="SECONDS", help="the longest that each query may take")
     add(
-        "--on-error", choices=("raise", "degrade"), default="raise", help="degrade goes on past failed probes"
+        "--on-error",
+        choices=("raise", "degrade"),
+        default="raise",
+        help="degrade goes on past failed requests",
     )
     add("--record", metavar="FILE", help="read everything, and add it to this history file")
     add(
@@ -163,6 +211,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON")
     _fitting_options(parser)
     _history_options(parser)
+    parser.epilog = _FIT_NOTES
 
 
 def _evaluate(parser: ArgumentParser) -> None:
@@ -175,7 +224,7 @@ def _evaluate(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help=f"from fit, or one to fit now: {', '.join(FITTED)}; may be repeated (default: all but ub)",
+        help=f"from fit, or one to fit now: {', '.join(FITTED)}; may be repeated",
     )
     add("--train", metavar="FILE", help="fit on this history, and replay all of the other")
     add(
@@ -191,6 +240,14 @@ def _evaluate(parser: ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON")
     _fitting_options(parser)
     _history_options(parser)
+    parser.epilog = _EVALUATE_NOTES
+
+
+def _status(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", help="from query --self-tuning, or self_tuning.folder in the config")
+    add("-f", "--format", choices=("table", "json"), default="table")
+    add("--json", dest="format", action="store_const", const="json", help="the same as --format json")
 
 
 def _attributes_option(parser: ArgumentParser) -> None:
@@ -223,6 +280,17 @@ def _fitting_options(parser: ArgumentParser) -> None:
     add("--recall", type=float, metavar="R", help="the mean recall to reach (default 0.95)")
     add("--confidence", type=float, metavar="P", help="adaptive: reach it with this probability")
     add("--max-rounds", type=int, metavar="N", help="adaptive: the most round trips in sequence")
+    add("--unranked", action="store_true", default=None, help="adaptive: find which k, but not their order")
+    add(
+        "--weights",
+        metavar="FILE",
+        help='adaptive: a sample of the weights to expect, one {"name": 0.5} a line',
+    )
+    add(
+        "--score",
+        metavar="FILE",
+        help="a LightGBM or XGBoost model to rank by, in place of the config's score",
+    )
     add("--schedule", metavar="NAME", help="pr, mpro, ub: A, B, C, D, learned or names with commas")
     add("--alpha", type=float, metavar="P", help="pr: set its threshold, in place of --recall")
 

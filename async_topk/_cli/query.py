@@ -1,30 +1,37 @@
 """`async-topk query`"""
 
+import asyncio
 from argparse import Namespace
-from contextlib import aclosing
+from collections.abc import AsyncIterator
 from typing import Any
 
-from async_topk._cli.id_files import open_input, read_ids, read_queries
-from async_topk._cli.inputs import config_of, context_of, k_for, saved_or_unfitted
+from async_topk._cli.id_files import open_input
+from async_topk._cli.inputs import DEFAULT_RECALL, config_of, context_of, k_for, saved_or_unfitted, weights_of
+from async_topk._cli.query_files import read_candidates, read_queries
 from async_topk._cli.results import ResultPrinter, bill_line
 from async_topk._cli.terminal import Exit, amount, counted, progress_bar, run_until_stopped, say
 from async_topk._client import Client
 from async_topk._config import Config
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._result import QueryError
+from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader
+from async_topk._search.layout import Layout
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.exhaustive import Exhaustive
+from async_topk._tuning import SelfTuning
 
 
 def run(options: Namespace) -> Exit:
     config = config_of(options)
-    strategy = _strategy(options)
+    strategy = _strategy(options, config)
     queries = _queries(options, config)
     names = [attribute.name for attribute in config.attributes]
     printer = ResultPrinter(options.format, names, queries, many=bool(options.queries))
     client = config.client(record=options.record, audit=options.audit)
     settings = {key: getattr(options, key) for key in ("budget", "timeout", "on_error")}
     settings |= {"strategy": strategy, "k": k_for(options.k, [strategy])}
+
+    _check_all(queries, settings, config)
 
     async def ask() -> None:
         async with client:
@@ -44,13 +51,22 @@ def run(options: Namespace) -> Exit:
         raise
     finally:
         _close(printer, client, options.record)
+    if isinstance(strategy, SelfTuning):
+        strategy.wait()
     return Exit.COMPLETE if set(printer.stop_reasons) == {"complete"} else Exit.PARTIAL
 
 
-def _strategy(options: Namespace) -> Strategy | None:
+def _strategy(options: Namespace, config: Config) -> Strategy | None:
+    if options.self_tuning is not None:
+        if options.strategy or options.record:
+            raise ArgumentError(
+                "--self-tuning records and fits by itself, so leave out --strategy and --record"
+            )
+        recall = getattr(config.strategy, "recall", DEFAULT_RECALL)
+        return SelfTuning(options.self_tuning, k=k_for(options.k, [config.strategy]), recall=recall)
     strategy = None if options.strategy is None else saved_or_unfitted(options.strategy)
     if not options.record or options.audit:
-        return strategy
+        return strategy or config.strategy
     if not isinstance(strategy, Exhaustive | None):
         raise ArgumentError(
             "only queries that are read in full are recorded: leave out --strategy, or add --audit 0.02"
@@ -63,23 +79,43 @@ def _queries(options: Namespace, config: Config) -> list[dict[str, Any]]:
         raise ArgumentError("give a file of ids or --queries, not both")
     if options.queries and options.id_column:
         raise ArgumentError("--id-column cannot apply to --queries, which is not a table")
-    context, integers = context_of(options), config.id_type == "integer"
-    file = open_input(options.queries or options.ids, options.encoding)
+    shared = {"context": context_of(options), "weights": weights_of(options)}
+    file, integers = open_input(options.queries or options.ids, options.encoding), config.id_type == "integer"
     if options.queries:
-        return [
-            query | {"context": context | query["context"]} for query in read_queries(file, integers=integers)
-        ]
-    ids = read_ids(file, column=options.id_column, integers=integers)
-    if not ids:
-        say(f"warning: {file.name} holds no id")
-    return [{"name": "1", "ids": ids, "context": context}]
+        queries = read_queries(file, integers=integers)
+    else:
+        queries = [read_candidates(file, config.attributes, column=options.id_column, integers=integers)]
+        if not queries[0]["ids"]:
+            say(f"warning: {file.name} holds no id")
+    return [query | {key: given | query[key] for key, given in shared.items()} for query in queries]
+
+
+def _check_all(queries: list[dict[str, Any]], settings: dict[str, Any], config: Config) -> None:
+    """A mistake in the last query must not be found after the others have been paid for."""
+    reader = ArgumentReader(config.attributes, Layout(config.attributes, config.score))
+    reader.read(settings | {"ids": []})
+    # Going on past failures is a way to do without some texts.
+    with_texts = {} if settings["on_error"] == "degrade" else config._with_texts or {}
+    for query in queries:
+        try:
+            reader.read(settings | _arguments(query))
+            for name in with_texts.keys() - query["known"].keys():
+                for id_ in query["ids"]:
+                    if id_ not in with_texts[name] and str(id_) not in with_texts[name]:
+                        raise ArgumentError(f"the source of attribute {name!r} has no text for id {id_!r}")
+        except ArgumentError as error:
+            raise ArgumentError(": ".join(filter(None, (query["where"], str(error))))) from None
+
+
+def _arguments(query: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in query.items() if key in QUERY_KEYS}
 
 
 async def _ask_one(
     client: Client, query: dict[str, Any], settings: dict[str, Any], printer: ResultPrinter
 ) -> None:
     with progress_bar("Querying") as advance:
-        async with aclosing(client.stream(query["ids"], context=query["context"], **settings)) as snapshots:
+        async with client.stream(**_arguments(query), **settings) as snapshots:
             async for snapshot in snapshots:
                 settled = 1 - snapshot.open_rows / max(1, len(query["ids"]))
                 advance(settled, f"spent {amount(snapshot.cost)} ({snapshot.cost_fraction:.0%} of full)")
@@ -90,9 +126,15 @@ async def _ask_one(
 async def _ask_many(
     client: Client, queries: list[dict[str, Any]], settings: dict[str, Any], printer: ResultPrinter
 ) -> None:
-    arguments = ({"ids": query["ids"], "context": query["context"]} for query in queries)
+    async def drawn() -> AsyncIterator[dict[str, Any]]:
+        for query in queries:
+            # A batch would outrun the first fit, and be read in full.
+            if isinstance(strategy := settings["strategy"], SelfTuning):
+                await asyncio.to_thread(strategy.wait)
+            yield _arguments(query)
+
     with progress_bar("Querying") as advance:
-        async with aclosing(client.top_k_many(arguments, **settings)) as results:
+        async with client.top_k_many(drawn(), **settings) as results:
             async for result in results:
                 printer.show(result)
                 done = len(printer.stop_reasons)

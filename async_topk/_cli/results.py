@@ -14,7 +14,8 @@ from async_topk._result import Bill, Result
 _STOPS = {
     "budget": "Partial: the budget ran out",
     "timeout": "Partial: time ran out",
-    "source_error": "Partial: an endpoint failed",
+    "source_error": "Partial: a service failed",
+    "score_error": "Failed: the model could not score",
 }
 
 
@@ -114,12 +115,14 @@ def verdict(result: Result) -> str:
 
 def bill_line(bill: Bill) -> str:
     parts = [
-        f"Bill: {amount(bill.cost)} for {counted(bill.cells, 'cell')} in {counted(bill.requests, 'request')}"
+        f"Bill: {amount(bill.cost)} for {counted(bill.cells, 'value')} in {counted(bill.requests, 'request')}"
     ]
+    if bill.tokens or bill.output_tokens:
+        parts.append(f"{bill.tokens:,} input and {counted(bill.output_tokens, 'output token')}")
     if bill.retries:
         parts.append(counted(bill.retries, "retry", "retries"))
     if bill.cache_hits:
-        parts.append(f"{counted(bill.cache_hits, 'cell')} from the cache")
+        parts.append(f"{counted(bill.cache_hits, 'value')} from the cache")
     if bill.possibly_charged:
         parts.append(
             f"{amount(bill.possibly_charged_cost)} of it for attempts that may not have been charged"
@@ -128,15 +131,16 @@ def bill_line(bill: Bill) -> str:
 
 
 def _print_bill_table(bill: Bill) -> None:
+    lines = bill.attributes.values()
+    counts = {
+        ">Values": [line.cells for line in lines],
+        ">Missing": [line.missing for line in lines],
+        ">Requests": [line.requests for line in lines],
+    }
+    if bill.tokens or bill.output_tokens:
+        counts[">Tokens"] = [line.tokens + line.output_tokens for line in lines]
     rows = (
-        (
-            name,
-            f"{line.cells:,}",
-            f"{line.missing:,}",
-            f"{line.requests:,}",
-            amount(line.cost),
-            f"{line.latency * 1000:.0f} ms",
-        )
-        for name, line in bill.attributes.items()
+        (name, *(f"{count:,}" for count in own), amount(line.cost), f"{line.latency * 1000:.0f} ms")
+        for name, line, *own in zip(bill.attributes, lines, *counts.values(), strict=True)
     )
-    print_table(("Attribute", ">Cells", ">Missing", ">Requests", ">Cost", ">Latency"), rows)
+    print_table(("Attribute", *counts, ">Cost", ">Latency"), rows)

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from decimal import Decimal
 from enum import IntEnum
 from typing import Any, TypeVar
 
@@ -65,6 +66,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, st
 
 
 def amount(value: float) -> str:
+    if 1e-12 < abs(value) < 1e-4:  # Prices by token are small, and are read more easily with no exponent.
+        return f"{Decimal(f'{value:.6g}'):f}"
     return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
 
 

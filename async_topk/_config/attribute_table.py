@@ -1,6 +1,7 @@
 """Attributes from a `name,weight,cost` table, which is all that fitting and evaluating need."""
 
 import math
+from typing import Any
 
 from async_topk._attribute import Attribute, checked_attributes
 from async_topk._errors import ArgumentError, FormatError
@@ -9,22 +10,22 @@ from async_topk._files.delimited import delimited_table, find_dialect
 from async_topk._files.rows import read_rows
 from async_topk._files.text import TextFile, undecoded
 
-_NEEDED = ("weight", "cost")
-_OPTIONAL = ("request_cost", "missing", "low", "high")
+_OPTIONAL = ("request_cost", "token_cost", "output_token_cost", "missing", "low", "high")
 
 
-def read_attribute_table(file: TextFile, decimal: str | None = None) -> tuple[Attribute, ...]:
+def read_attribute_table(file: TextFile, *, weighted: bool = True) -> tuple[Attribute, ...]:
+    needed = ("weight", "cost") if weighted else ("cost",)
     if not file.read().strip():
         raise FormatError(f"{file.name} is empty")
-    header = find_dialect(file, ("name", *_NEEDED)).header
-    keys = (*_NEEDED, *(key for key in _OPTIONAL if header.count([key])))
-    (rows,) = read_rows([delimited_table(file, Wanted(keys, id="name"))], decimal)
+    header = find_dialect(file, ("name", *needed)).header
+    keys = (*needed, *(key for key in _OPTIONAL if header.count([key])))
+    (rows,) = read_rows([delimited_table(file, Wanted(keys, id="name"))], None)
     attributes = []
     names = rows.ids or [""] * len(rows.values)
     for line, name, numbers in zip(rows.places, names, rows.values.tolist(), strict=True):
         given = {key: number for key, number in zip(keys, numbers, strict=True) if not math.isnan(number)}
         try:
-            attributes.append(_attribute(name, given))
+            attributes.append(_attribute(name, given, needed))
         except ArgumentError as error:
             raise FormatError(f"{file.name}, line {line}: {error}") from None
     try:
@@ -33,17 +34,11 @@ def read_attribute_table(file: TextFile, decimal: str | None = None) -> tuple[At
         raise FormatError(f"{file.name}: {error}") from None
 
 
-def _attribute(name: str, given: dict[str, float]) -> Attribute:
+def _attribute(name: str, given: dict[str, Any], needed: tuple[str, ...]) -> Attribute:
     if cause := undecoded(name):
         raise ArgumentError(f"{cause}; save the file as UTF-8")
-    for key in (*_NEEDED, *(("low", "high") if given.keys() & {"low", "high"} else ())):
+    for key in (*needed, *(("low", "high") if given.keys() & {"low", "high"} else ())):
         if key not in given:
             raise ArgumentError(f"attribute {name!r} has no {key}")
-    return Attribute(
-        name,
-        given["weight"],
-        given["cost"],
-        bounds=(given["low"], given["high"]) if "low" in given else None,
-        missing=given.get("missing", 0.0),
-        request_cost=given.get("request_cost", 0.0),
-    )
+    bounds = (given.pop("low"), given.pop("high")) if "low" in given else None
+    return Attribute(name, bounds=bounds, **given)

@@ -1,4 +1,4 @@
-"""Limits, retry policies, the cache and Redis."""
+"""Limits, retry policies, the cache, Redis and self-tuning."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,6 +10,7 @@ from async_topk._checks import suggestion
 from async_topk._config.document import Section, parameters_of
 from async_topk._errors import ReplyError, SourceError, ThrottledError, TransientError
 from async_topk._limits import Limits, RetryPolicy
+from async_topk._tuning import SelfTuning
 
 T = TypeVar("T")
 
@@ -66,6 +67,19 @@ class Settings:
         path = table.path("path") if kind == "sqlite" else None
         with table.blamed():
             return MemoryCache(**options) if path is None else SQLiteCache(path, **options)
+
+    def self_tuning(self) -> SelfTuning | None:
+        if "self_tuning" not in self._top.values:
+            return None
+        table = self._top.child("self_tuning")
+        table.allow(parameters_of(SelfTuning), {"path": "did you mean 'folder'?"})
+        table.require("folder")
+        if self._offline:
+            return None
+        table = table.expanded()
+        options: dict[str, Any] = {**table.values, "folder": table.path("folder")}
+        with table.blamed():
+            return SelfTuning(**options)
 
     def _limits(self, table: Section, name: str | None) -> Limits:
         table.allow(parameters_of(Limits))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ from async_topk._config.document import Section, parameters_of
 from async_topk._errors import FormatError, SourceError
 from async_topk._files.cells import read_cells
 from async_topk._files.text import TextFile
-from async_topk._types import Source
+from async_topk._types import Id, Source
 
 _SHARED_KEYS = ("type", "limits", "retry")
 _MISPLACED = dict.fromkeys(
-    ("weight", "cost", "request_cost", "bounds"), "it belongs in [attributes.NAME]"
+    ("weight", "cost", "request_cost", "token_cost", "output_token_cost", "max_text", "bounds"),
+    "it belongs in [attributes.NAME]",
 ) | {
     "timeout": "write retry.timeout",
     "api_key": 'write token_env = "VARIABLE", or put it in headers',
@@ -27,16 +29,21 @@ _MISPLACED = dict.fromkeys(
 class OfflineSource:
     """Stands in for a source while fitting, which needs to know only how requests are batched and shared."""
 
-    def __init__(self, max_batch: int | None) -> None:
-        self.max_batch = max_batch
+    def __init__(self, source: Source) -> None:
+        for name in ("max_batch", "listwise", "extra_tokens", "max_output_tokens"):
+            if hasattr(source, name):
+                setattr(self, name, getattr(source, name))
 
     async def __call__(self, ids: list[Any], context: Any) -> Any:
         raise SourceError("the config was loaded with offline=True", may_be_charged=False)
 
 
-def build_source(section: Section, *, offline: bool, integer_ids: bool) -> Source:
+def build_source(
+    section: Section, *, offline: bool, integer_ids: bool
+) -> tuple[Source, Collection[Id] | None]:
+    """The source, and the ids that it has texts for if the config gives it those."""
     # Imported here so that a config with no sources does not wait for aiohttp.
-    from async_topk.sources import FeastSource, HttpSource, InferenceSource, RerankSource
+    from async_topk.sources import FeastSource, HttpSource, InferenceSource, JudgeSource, RerankSource
     from async_topk.sources._remote import HttpOptions
 
     kinds: dict[str, Any] = {
@@ -44,13 +51,17 @@ def build_source(section: Section, *, offline: bool, integer_ids: bool) -> Sourc
         "feast": FeastSource,
         "inference": InferenceSource,
         "rerank": RerankSource,
+        "judge": JudgeSource,
     }
     kind = section.choice("type", kinds, "http")
     parameters = parameters_of(kinds[kind]) | dict.fromkeys(
         HttpOptions.__annotations__.keys() - {"session"}, False
     )
-    if kind == "rerank":
-        parameters |= {"texts_file": False, "texts": "texts_file" not in section.values}
+    if "texts" in parameters:
+        parameters |= {
+            "texts_file": False,
+            "texts": parameters["texts"] and "texts_file" not in section.values,
+        }
     own_keys = {key: f'it needs type = "{other}"' for other in kinds for key in parameters_of(kinds[other])}
     section.allow([*_SHARED_KEYS, *sorted(parameters)], own_keys | _MISPLACED)
     section.require(*(key for key, needed in parameters.items() if needed))
@@ -80,7 +91,7 @@ def build_source(section: Section, *, offline: bool, integer_ids: bool) -> Sourc
         # A token given here by mistake would pass for a name, but not for an upper-case one.
         name = variable if variable.isupper() else "that it names"
         raise section.error("token_env", f"the environment variable {name} is not set")
-    return source
+    return source, texts if isinstance(texts := options.get("texts"), dict) else None
 
 
 def _stand_in(key: str) -> str:

@@ -25,7 +25,10 @@ class _Fraction(str):
 
 
 # Numbers stay text, so that the id 1.10 is kept as written.
-_decode = json.JSONDecoder(parse_float=_Fraction, parse_int=str, parse_constant=str, strict=False).decode
+_decode, _decode_marked = (
+    json.JSONDecoder(parse_float=kind, parse_int=str, parse_constant=str, strict=False).decode
+    for kind in (str, _Fraction)
+)
 _log = logging.getLogger("async_topk")
 _FEATURE_NUMBER = re.compile(r"(?:f|feat|feature)?[ _]?0*(\d+)", re.IGNORECASE)
 _DOCUMENT_ID = re.compile(r"\b(?:doc_?)?id\s*[=:]\s*(\S+)", re.IGNORECASE)
@@ -57,23 +60,22 @@ def is_svmlight(file: TextFile) -> bool:
 
 
 def json_table(file: TextFile, wanted: Wanted, lines: int = 0) -> Table:
-    if not first_line(file).startswith("["):
-        return Table(
-            file.name, wanted, lambda mark: _json_chunks(file, _line_records(file), wanted, mark), lines
-        )
-    items = _parsed(file.read(), file, 1)
-    return Table(
-        file.name,
-        wanted,
-        lambda mark: _json_chunks(file, enumerate(items, 1), wanted, mark),
-        len(items),
-        "item",
-    )
+    items = _parsed(file.read(), file, 1, None) if first_line(file).startswith("[") else None
+
+    def chunks(decimal: str | None) -> Chunks:
+        if items is None:
+            return _json_chunks(file, _line_records(file, decimal), wanted, decimal)
+        listed = _parsed(file.read(), file, 1, decimal) if decimal == "," else items
+        return _json_chunks(file, enumerate(listed, 1), wanted, decimal)
+
+    if items is None:
+        return Table(file.name, wanted, chunks, lines)
+    return Table(file.name, wanted, chunks, len(items), "item")
 
 
-def _parsed(text: str, file: TextFile, line: int) -> Any:
+def _parsed(text: str, file: TextFile, line: int, decimal: str | None) -> Any:
     try:
-        return _decode(text)
+        return _decode_marked(text) if decimal == "," else _decode(text)
     except json.JSONDecodeError as error:
         where = f"{file.name}, line {line + error.lineno - 1}, column {error.colno}"
         advice = f"{cause}; {ENCODING_HINT}" if (cause := undecoded(text)) else "each row must be one object"
@@ -82,10 +84,10 @@ def _parsed(text: str, file: TextFile, line: int) -> Any:
         raise FormatError(f"{file.name}, line {line}: the JSON is nested too deeply") from None
 
 
-def _line_records(file: TextFile) -> Records:
+def _line_records(file: TextFile, decimal: str | None) -> Records:
     with file.open() as text:
         for number, line in content_lines(text):
-            yield number, _parsed(line, file, number)
+            yield number, _parsed(line, file, number, decimal)
 
 
 def _json_chunks(file: TextFile, records: Records, wanted: Wanted, decimal: str | None) -> Chunks:

@@ -28,7 +28,7 @@ _MARKS = (
 _NOT_TEXT = re.compile(
     rb"(?P<zip>PK\x03\x04)|(?P<xls>\xd0\xcf\x11\xe0)|(?P<xz>\xfd7zXZ)|(?P<zstd>\x28\xb5\x2f\xfd)"
     rb"|(?P<bzip2>BZh\d1AY)|(?P<NumPy>\x93NUMPY)|(?P<Arrow>ARROW1\0|FEA1\0|\xff{4})|(?P<Avro>Obj\x01)"
-    rb"|(?P<ORC>ORC[\0-\x08\x11])|(?P<HDF5>\x89HDF)|(?P<SQLite>SQLite format 3)|(?P<pickle>\x80[\x02-\x05])"
+    rb"|(?P<ORC>ORC[\0-\x08\x11])|(?P<HDF5>\x89HDF)|(?P<SQLite>SQLite format 3)"
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _BLOCK = 1 << 20

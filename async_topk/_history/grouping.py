@@ -97,7 +97,7 @@ def _numbered(names: Sequence[str]) -> tuple[list[str], Ints]:
     number_of = {}
     numbers: dict[str, int] = {}
     for name in dict.fromkeys(names):
-        spelling = first_spelling.setdefault(unicodedata.normalize("NFC", name), name)
+        spelling = first_spelling.setdefault(unicodedata.normalize("NFC", name).replace("\xa0", " "), name)
         number_of[name] = numbers.setdefault(spelling, len(numbers))
     return list(numbers), np.fromiter(map(number_of.__getitem__, names), np.intp, len(names))
 

@@ -31,7 +31,14 @@ class Query(NamedTuple):
 
 
 class History(Sequence[Floats]):
-    """One matrix per query, with a row per id and a column per attribute. A slice is a `History` too."""
+    """One matrix per query, with a row per candidate and a column per attribute.
+
+    Queries come in the order of their first rows, and a slice is a `History` too. A missing value is its
+    attribute's `missing`, or NaN for an attribute that states neither that nor a weight.
+
+    Attributes:
+        names: The attributes' names, in the order of the columns.
+    """
 
     def __init__(self, names: Iterable[str], queries: Iterable[Query], undecoded: str | None = None) -> None:
         self.names = tuple(names)

@@ -195,6 +195,9 @@ class HistoryReader:
         unreadable = None
         if tables := [part for part in parts if isinstance(part, Part)]:
             rows = read_rows([part.table for part in tables], self.decimal)
+            for at, name in enumerate(self._wanted.extras, len(self._names)):
+                if name in self._wanted.chosen and all(np.isnan(each.values[:, at]).all() for each in rows):
+                    raise FormatError(f"{tables[0].table.name} has no number in column {name!r}")
             grouped, unreadable = group_queries(tables, rows, self._wanted)
             queries += self._with_extras(grouped)
         recorded = [part for part in parts if isinstance(part, TextFile)]

@@ -100,18 +100,18 @@ class RecallMonitor:
     audit, so a long healthy past does not delay the alarm. A recall that errs high only makes it safer.
     """
 
-    def __init__(self, target: float) -> None:
+    def __init__(self, target: float, wealth: Sequence[float] = ()) -> None:
         self.target = target
         self.recent: deque[float] = deque(maxlen=10)
-        self._wealth = np.zeros(len(_STAKES))
+        self.wealth = np.array(wealth) if len(wealth) == len(_STAKES) else np.zeros(len(_STAKES))
 
     def alarmed_by(self, recall: float) -> bool:
         self.recent.append(recall)
         shortfall = (self.target - recall) / max(1 - self.target, 1e-3)
-        self._wealth = (self._wealth + 1) * (1 + _STAKES * shortfall)
-        if self._wealth.mean() < _AUDITS_PER_FALSE_ALARM:
+        self.wealth = (self.wealth + 1) * (1 + _STAKES * shortfall)
+        if self.wealth.mean() < _AUDITS_PER_FALSE_ALARM:
             return False
-        self._wealth[:] = 0
+        self.wealth[:] = 0
         return True
 
 

@@ -99,11 +99,14 @@ class Evidence:
         contenders = search.finished_rows() if search.done else np.arange(search.rows)
         contenders = contenders if len(contenders) >= search.k else np.arange(search.rows)
         failed = search.state == FAILED
-        search.state[failed] = UNREAD
+        # Stand-ins rest on what happened to be read when their cells failed.
+        search.state[failed], stand_ins, search._stand_ins = UNREAD, search._stand_ins, {}
         try:
             self._estimates = search.estimates()
         finally:
-            search.state[failed] = FAILED
+            search.state[failed], search._stand_ins = FAILED, stand_ins
+        # A true score wins a tie with a guess.
+        contenders = contenders[np.argsort(failed[contenders].any(axis=1), kind="stable")]
         return contenders[best_rows(self._estimates[contenders], search.k)]
 
     def _break_blind_ties(self, search: Search) -> None:

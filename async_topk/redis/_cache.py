@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # The value, then the Unix time at which it was bought.
 _ENTRY = struct.Struct("<dd")
+# After a failover, one repeat may still get a connection that was in use when the others were closed.
+_REPEATS = 3
 
 
 @dataclass
@@ -109,15 +111,17 @@ class RedisCache(Cache):
         if started < link.resting_until:
             raise Unavailable(link.last_fault)
         try:
-            try:
-                async with link.connection.answering() as redis:
-                    return await command(redis)
-            except Silent:
-                raise
-            except Unavailable:
-                # These commands are safe to repeat, and a new connection may reach a new primary.
-                async with link.connection.answering() as redis:
-                    return await command(redis)
+            # These commands are safe to repeat, and a new connection may reach a new primary.
+            for _ in range(_REPEATS):
+                try:
+                    async with link.connection.answering() as redis:
+                        return await command(redis)
+                except Silent:
+                    raise
+                except Unavailable:
+                    pass
+            async with link.connection.answering() as redis:
+                return await command(redis)
         except Unavailable as fault:
             # Resting four times as long as the failure took keeps a silent server from slowing every batch.
             # One that refuses writes, as when it is full, may still serve reads.

@@ -51,7 +51,7 @@ def serve():
         stack.callback(lambda: wait_for(server.__aexit__()))
         tables = [
             f"[attributes.{each.name}]\nweight = {each.weight}\ncost = {each.cost}\n"
-            f'source.url = "{server.url(each.name)}"\n'
+            + (f'source.url = "{server.url(each.name)}"\n' if each.cost else "")
             + (f"bounds = {list(each.bounds)}" if each.bounds else "")
             for each in attributes
         ]

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from async_topk import Attribute, Cascade, evaluate, load_strategy
+from async_topk._history import append_query
 
 ATTRIBUTES = [Attribute("a", 3, 1), Attribute("b", -1, 4), Attribute("c", 0.5, 9)]
 MATRICES = np.random.default_rng(0).normal(size=(10, 40, 3))
@@ -42,6 +43,32 @@ def test_evaluate_fits_on_earlier_queries_and_replays_later_ones(cli):
     report = json.loads(cli("evaluate past.csv -s cascade -k 3 --json").out)
     expected = evaluate(Cascade.fit(MATRICES[:7], ATTRIBUTES, 3), MATRICES[7:], ATTRIBUTES, 3, curves=False)
     assert report == expected.to_dict() | {"train_queries": 7}
+
+
+def test_evaluate_shows_relevance_from_labels_in_parts(cli):
+    frame = pd.read_csv("past.csv").assign(grade=lambda frame: (frame["a"] > 1).astype(int))
+    frame[:200].to_csv("first.csv", index=False)
+    frame[200:].to_csv("second.csv", index=False)
+    command = "evaluate first.csv second.csv -s exhaustive -k 3 --label-column grade"
+    report = json.loads(cli(f"{command} --json").out)
+    with_a_relevant_row = np.mean([(matrix[:, 0] > 1).any() for matrix in MATRICES])
+    assert (report["queries"], report["alone"]["a"]["ndcg"]) == (10, pytest.approx(with_a_relevant_row))
+    assert all(text in cli(command).out for text in ("nDCG@3", "a alone", "reading everything"))
+
+
+def test_a_table_of_attributes_can_price_by_token(cli):
+    Path("attributes.csv").write_text("name,weight,cost,token_cost\na,1,0,\nb,1,0,0.5\n")
+    pd.read_csv("past.csv").assign(n=7).to_csv("past.csv", index=False)
+    out = cli("evaluate past.csv -c attributes.csv -s exhaustive --tokens-column b=n --json").out
+    assert json.loads(out)["strategies"]["exhaustive"]["cost"]["mean"] == 40 * 7 * 0.5
+
+
+def test_an_option_may_serve_only_one_of_two_histories(cli):
+    for matrix in MATRICES:
+        append_query("recorded", range(40), list("abc"), matrix)
+    pd.read_csv("past.csv").rename(columns={"query": "day"}).to_csv("past.csv", index=False)
+    report = json.loads(cli("evaluate past.csv --train recorded -s mpro --query-column day --json").out)
+    assert (report["queries"], report["train_queries"]) == (10, 10)
 
 
 def test_a_saved_strategy_is_replayed_on_every_query_at_its_own_k(cli):

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from async_topk import FormatError
-from async_topk._cli.id_files import for_spreadsheet, from_spreadsheet, ids_text, read_ids, read_queries
+from async_topk._cli.id_files import for_spreadsheet, from_spreadsheet, ids_text, read_ids
+from async_topk._cli.query_files import read_queries
 from async_topk._files.text import TextFile
 
 IDS = ["007", "Zoë A", "NA", "1.10"]

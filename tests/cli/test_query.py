@@ -127,7 +127,7 @@ def test_the_bill_is_shown_when_interrupted(serve, stop):
         process.send_signal(stop)
         err = process.communicate()[1]
     assert process.returncode == 130
-    assert err.startswith("Bill: 3,300 for 600 cells")
+    assert err.startswith("Bill: 3,300 for 600 values")
     assert "Traceback" not in err
 
 

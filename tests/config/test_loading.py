@@ -1,20 +1,29 @@
+import re
 import shutil
+import tomllib
 import traceback
 from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from async_topk import Attribute, Exhaustive, FormatError, QueryError, ReplyError, load_config
+from async_topk._config.sources import read_texts
 from async_topk._search.layout import Layout
 from async_topk.mock_server import MockServer
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "topk-v1.toml"
 SECRETS = {"SHOP_URL": "http://127.0.0.1:9000", "SHOP_KEY": "k3y-0f-the-sh0p", "RERANK_TOKEN": "t0k3n-t0k3n"}
 SMALL = '[attributes.a]\nweight = 1.5\ncost = 2\nsource.url = "http://127.0.0.1:1/a"\n'
+
+
+def toml_blocks():
+    page = (Path(__file__).parents[2] / "docs" / "config.md").read_text()
+    return re.findall(r"^```toml\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture
@@ -37,6 +46,37 @@ def test_version_1_opens(secrets):
     assert repr(config.cache).startswith(f"SQLiteCache('{VERSION_1.with_name('cells.sqlite')}', ttl=86400")
     assert config.id_type == "integer"
     assert not any(secret in repr(config) for secret in SECRETS.values())
+
+
+def test_version_2_opens(secrets):
+    config = load_config(VERSION_1.with_name("topk-v2.toml"))
+    retriever, rerank = config.attributes
+    assert (retriever.weight, retriever.cost, retriever.source) == (0, 0, None)
+    assert (rerank.cost, rerank.token_cost, rerank.output_token_cost, rerank.max_text) == (0, 5e-8, 0, 8000)
+    assert (rerank.limits.tokens_per_period, rerank.limits.tokens_per_request) == (2_000_000, 120_000)
+    assert config._check_text == "Red shoes, size 9"
+
+
+@pytest.mark.parametrize("block", toml_blocks(), ids=lambda block: block.split()[0])
+def test_the_manuals_configs_load(load, block, monkeypatch, tmp_path):
+    for name in ("VOYAGE_API_KEY", "SHOP_KEY"):
+        monkeypatch.setenv(name, "k3y-0f-the-sh0p")
+    monkeypatch.setenv("REDIS_URL", "redis://127.0.0.1:1")
+    shutil.copytree(VERSION_1.parent, tmp_path, dirs_exist_ok=True)
+    content = block if "[attributes" in block else block + SMALL
+    assert [attribute.name for attribute in load(content).attributes] == list(
+        tomllib.loads(content)["attributes"]
+    )
+
+
+def test_a_blank_text_is_no_text(tmp_path):
+    path = tmp_path / "texts"
+    path.write_text('{"id": "a", "text": "one"}\n{"id": "b", "body": "two"}\n{"id": "c", "text": " "}\n')
+    assert read_texts(path) == {"a": "one"}
+    pd.DataFrame({"text": ["one", None], "id": [7, 8]}).to_parquet(path)
+    assert read_texts(path) == {"7": "one"}
+    with pytest.raises(FormatError, match="is Parquet data"):
+        load_config(path)
 
 
 def test_offline_needs_no_secret_or_other_file_but_prices_requests_alike(tmp_path, request):
@@ -168,6 +208,10 @@ MISTAKES = [
     (SMALL.replace("[attributes.a]", "[[attributes]]"), "headed [attributes.NAME]"),
     (SMALL.replace("/a", "/größe").encode("cp1252"), "line 4: byte 0xF6 is not UTF-8"),
     (SMALL.replace("http://", ""), "attributes.a.source.url: url must start with http://"),
+    (SMALL.replace("weight = 1.5", ""), "attributes.a.weight: this key is needed"),
+    (SMALL + "token_cost = -1", "attributes.a.token_cost: "),
+    (SMALL + "source.token_cost = 1", "it belongs in [attributes.NAME]"),
+    (SMALL + 'count_tokens = "tiktoken"', "only in Python"),
     (SMALL + "bounds = [2, 1]", "attributes.a.bounds:"),
     (SMALL + 'source.type = "feats"', "source.type: cannot be 'feats'; did you mean 'feast'?"),
     (SMALL + 'source.type = "feast"', "source.features: this key is needed"),
@@ -194,7 +238,7 @@ MISTAKES = [
     (SMALL + '[cache]\ntype = "redis"', "cache.type: it needs a [redis] table"),
     (SMALL + '[cache]\ntype = "redis"\n[redis]\nurl = "localhost"', "redis.url: url must look like"),
     (SMALL + "limits.shared = true", "attributes.a.limits.shared: must be the quota's name"),
-    ("version = 2\nnew_key = 1\n" + SMALL, "version: 2 is from a newer release"),
+    ("version = 3\nnew_key = 1\n" + SMALL, "version: 3 is from a newer release"),
     ("", "it has no attribute"),
     ("a = " + "[" * 100_000, "nested too deeply"),
 ]
@@ -228,3 +272,8 @@ def test_a_value_of_the_wrong_type_is_a_format_error(load, key, value):
     kept = [line for line in SMALL.splitlines() if not line.startswith(key)]
     with pytest.raises(FormatError, match=r"attributes\.a"):
         load("\n".join([*kept, f"{key} = {value}"]))
+
+
+def test_a_blocking_client_has_the_configs_attributes(load):
+    with load("attributes.a = { weight = -1, cost = 0 }").blocking_client() as client:
+        assert client.top_k(["x", "y"], 1, known={"a": [2, 1]}).ids == ["y"]

@@ -147,7 +147,11 @@ def test_the_sizes_of_queries_are_read_from_the_file_beside(read, tmp_path, endi
 def test_a_real_number_keeps_its_point_among_decimal_commas(read):
     rows = '{"price": 1.234, "click_rate": "0,5"}'
     frame = {"price": [1.234], "click_rate": ["0,5"]}
-    for past in (read(rows, decimal=","), read_history(frame, ATTRIBUTES, decimal=",")):
+    for past in (
+        read(rows, decimal=","),
+        read(f"[{rows}]", decimal=","),
+        read_history(frame, ATTRIBUTES, decimal=","),
+    ):
         assert listed(past) == [[[1.234, 0.5]]]
 
 

@@ -149,8 +149,13 @@ def test_a_column_that_was_named_for_one_part_is_not_guessed_for_another(read):
     assert read("id,price,click_rate\nx,1,2\nx,3,4\n", query="id").queries == ("x",)
     both = {"price": "eur", "click_rate": "eur"}
     assert listed(read("id,EUR,price\nx,1,2\n", columns=both)) == [[[1, 1]]]
-    with pytest.raises(FormatError, match="nothing under 'day'"):
-        read("day,price,click_rate\n,1,2\n", query="day")
+    for option in ("query", "id", "label"):
+        with pytest.raises(FormatError, match=r"(nothing under|no number in column) 'day'"):
+            read("day,price,click_rate\n,1,2\n", **{option: "day"})
+
+
+def test_spellings_that_look_the_same_name_one_query(read):
+    assert read("query,price,click_rate\né b,1,2\ne\u0301\xa0b,1,2\n").queries == ("é b",)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Feast, MLServer and Infinity, loaded with data that the tests know."""
+"""Feast, MLServer, Infinity and llama.cpp, loaded with data that the tests know."""
 
 import json
 import math
@@ -95,3 +95,18 @@ def infinity_server(folder, pairs):
         [programs / "infinity_emb", "v2", *options.split()], folder, f"{url}/health", **homes
     ) as log:
         yield Server(url, log), json.loads((folder / "scores.json").read_text())
+
+
+@contextmanager
+def llama_server(folder):
+    programs = installed("llama", "llama-cpp-python[server]", "gguf")
+    run([programs / "python", SCRIPTS / "make_judge.py"], folder)
+    (port,) = free_ports(1)
+    url = f"http://127.0.0.1:{port}/v1"
+    options = (
+        f"--model judge.gguf --chat_format chatml --host 127.0.0.1 --port {port} --interrupt_requests false"
+    )
+    with serving(
+        [programs / "python", "-m", "llama_cpp.server", *options.split()], folder, f"{url}/models"
+    ) as log:
+        yield Server(url, log)

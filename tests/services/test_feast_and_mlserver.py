@@ -1,9 +1,16 @@
 """Against a real Feast feature server and a real MLServer, which the fixtures install and start."""
 
+import json
 import math
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import aiohttp
+import lightgbm
+import numpy as np
+import pandas as pd
 import pytest
 
 from async_topk import (
@@ -21,13 +28,14 @@ from async_topk import (
 )
 from async_topk._data import load_flights
 from async_topk.sources import FeastSource, InferenceSource
-from tests.services.servers import MLSERVER_COLUMNS, feast_server, mlserver_server, served_days
+from tests.services.servers import FEAST_COLUMNS, MLSERVER_COLUMNS, feast_server, mlserver_server, served_days
 from tests.sources.peer import attempts
 
 pytestmark = pytest.mark.services
 
 # A worker can take a minute to start on a busy machine.
 PATIENT = RetryPolicy(timeout=300)
+EXAMPLE = Path(__file__).parents[2] / "examples" / "feast_lightgbm.py"
 WEATHER = ("wind_speed", "precip", "visib")
 
 
@@ -213,3 +221,45 @@ async def test_mlserver_tensors_outputs_and_versions(mlserver):
     with pytest.raises(SourceError, match=r"HTTP 404.*Model zz not found") as caught:
         await InferenceSource(mlserver.url, "zz")(["a"])
     assert (type(caught.value), caught.value.may_be_charged) == (SourceError, False)
+
+
+@pytest.mark.parametrize("service", [None, "lifted"])
+async def test_a_python_on_demand_feature_can_be_read(feast, service):
+    source = FeastSource(feast.url, "lift:doubled", entity="item_id", feature_service=service)
+    async with Client([Attribute("lift", 1, 1, source, retry=PATIENT)]) as client:
+        assert [(item.id, item.score) for item in (await client.top_k([2, 1])).items] == [(2, 1), (1, 0.5)]
+
+
+@pytest.mark.parametrize("item", [None, "guest"])
+async def test_a_bad_join_key_from_the_context_fails_at_once(feast, item):
+    source = FeastSource(feast.url, "affinity:ctr", entity="user_id", entities={"item_id": "{context.item}"})
+    async with Client([Attribute("ctr", 1, 1, source, retry=PATIENT)]) as client:
+        result = await client.top_k([f"u{n}" for n in range(50)], context={"item": item}, on_error="degrade")
+    assert (result.stop_reason, result.bill.requests) == ("source_error", 1)
+
+
+def test_the_lightgbm_example_ranks_by_the_models_own_scores(feast, days, tmp_path):
+    flights = load_flights()
+    past = pd.DataFrame(np.concatenate(flights.train[:20]), columns=flights.train.names)
+    columns = list(FEAST_COLUMNS)
+    model = lightgbm.LGBMRegressor(n_estimators=30, verbose=-1).fit(past[columns], past["arr_delay"]).booster_
+    model.save_model(tmp_path / "model.txt")
+    served = pd.DataFrame.from_dict({id_: row for day in days for id_, row in day.items()}, orient="index")
+    scores = dict(zip(served.index, model.predict(served[columns]), strict=True))
+    queries = [list(served.index[start::16]) for start in range(16)]
+    (tmp_path / "queries.jsonl").write_text("\n".join(map(json.dumps, queries)))
+    command = [sys.executable, EXAMPLE, feast.url, "flights", "flight_id", "model.txt", "queries.jsonl"]
+    lines = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout.splitlines()
+    answers = list(map(json.loads, lines))
+    assert all(score == scores[id_] for answer in answers for id_, score in answer["winners"].items())
+    borders = [sorted(map(scores.get, ids))[-10] for ids in queries]
+    found = [
+        np.mean([*answer["winners"].values()] >= border)
+        for answer, border in zip(answers, borders, strict=True)
+    ]
+    assert (np.mean(found) >= 0.9, np.median([answer["cost_fraction"] for answer in answers[5:]]) < 0.5) == (
+        True,
+        True,
+    )

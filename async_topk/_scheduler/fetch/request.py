@@ -14,6 +14,8 @@ from async_topk._scheduler.ledger import Purpose, Reservation
 from async_topk._source import Attempt, ListedError, Usage
 from async_topk._types import Floats, Ints
 
+_WAIT_PER_TURN = 0.002
+
 
 class Abandoned(Exception):
     """The rows are no longer wanted, or the budget does not cover another attempt."""
@@ -121,7 +123,8 @@ class Request:
 
     async def _back_off(self, seconds: float) -> None:
         self._caller.lend_slot()
-        await asyncio.sleep(seconds)
+        # Attempts that are not counted must not spin, whatever the policy's waits.
+        await asyncio.sleep(max(seconds, min(_WAIT_PER_TURN * self._turns_waited, 1.0)))
 
     def _before_retry(self, state: RetryCallState) -> None:
         self._caller.raise_if_abandoned()

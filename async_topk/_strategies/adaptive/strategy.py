@@ -97,7 +97,7 @@ class Adaptive(Strategy):
                 own, so it needs no sample.
             progress: Called with the fraction of the work done.
         """
-        goal = _checked_goal(k, recall, confidence, max_rounds, ranked)
+        goal = checked_goal(k, recall, confidence, max_rounds, ranked)
         report = progress_reporter(progress)
         past, own = past_queries(history, Layout(attributes, score), weights)
         queries, layout, weight_range = bounded_sample(past, goal.k), own, None
@@ -289,7 +289,7 @@ class Adaptive(Strategy):
             for key in ("recalls", "costs")
         )
         return cls(
-            _goal=_checked_goal(**saved["goal"]),
+            _goal=checked_goal(**saved["goal"]),
             _signature=signature,
             _coverage=_Coverage(
                 **{key: whole_number(key, count) for key, count in saved["coverage"].items()}
@@ -312,7 +312,7 @@ def _saved_alternative(
     return Alternative(whole_number("rounds", rounds), real_number("cost", cost), tuple(own), instalments)
 
 
-def _checked_goal(
+def checked_goal(
     k: object, recall: object, confidence: object, max_rounds: object, ranked: object = True
 ) -> Goal:
     if not isinstance(ranked, bool | np.bool_):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 from feast import Entity, FeatureService, FeatureStore, FeatureView, Field, FileSource, ValueType
+from feast.on_demand_feature_view import on_demand_feature_view
 from feast.types import Bool, Float64, Int64, String
 
 Path("feature_store.yaml").write_text(
@@ -54,4 +55,17 @@ view(
     {"item_id": Int64, "user_id": String, "ctr": Float64},
     {"item_id": [1, 2, 1], "user_id": ["u1", "u1", "u2"], "ctr": [0.1, 0.2, 0.9]},
 )
-store.apply([FeatureService(name="ranking", features=[stats[["ctr", "sold"]]])])
+
+
+@on_demand_feature_view(sources=[stats], schema=[Field(name="doubled", dtype=Float64)], mode="python")
+def lift(inputs: dict) -> dict:
+    return {"doubled": [2.0 * (ctr or 0.0) for ctr in inputs["ctr"]]}
+
+
+store.apply(
+    [
+        lift,
+        FeatureService(name="lifted", features=[lift]),
+        FeatureService(name="ranking", features=[stats[["ctr", "sold"]]]),
+    ]
+)

@@ -1,0 +1,143 @@
+"""The files of one set of attributes. Each is replaced or added whole, so a kill leaves none half written.
+
+state.json    the `State`, with its format and version
+history/      a recorded history file for each query, named by its time
+plan-*.json   saved strategies
+"""
+
+import json
+import logging
+import secrets
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import fields
+from pathlib import Path
+
+from async_topk._errors import FormatError
+from async_topk._history import append_query
+from async_topk._history.history import Query as Record
+from async_topk._tuning.policy import SavedPlan, State
+
+FORMAT = "async-topk self-tuning"
+VERSION = 1
+
+_LOCK_WAIT = 2.0
+_MOST_BYTES = 256 << 20
+_ABANDONED_AFTER = 3600
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._history = path / "history"
+        self.state_file = path / "state.json"
+
+    def create(self) -> None:
+        self._history.mkdir(parents=True, exist_ok=True)
+
+    def read(self) -> State:
+        """A damaged file loses only counts. The history is counted again, and a plan is fitted again."""
+        try:
+            saved = json.loads(self.state_file.read_bytes())
+            if saved.pop("format") != FORMAT:
+                raise ValueError("it is another program's")
+            if (version := saved.pop("version")) <= VERSION:
+                state = State(**saved | {"plans": [SavedPlan(**plan) for plan in saved["plans"]]})
+                if any(
+                    type(getattr(state, f.name)) is not type(getattr(State(), f.name)) for f in fields(State)
+                ):
+                    raise ValueError("a count has the wrong type")
+                return state
+        except (FileNotFoundError, AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
+            if not isinstance(error, FileNotFoundError):
+                logging.getLogger("async_topk").warning(
+                    "%s is damaged (%r), so it is begun anew", self.state_file, error
+                )
+            return State(history=(count := len(self.records())), recorded=count)
+        raise FormatError(
+            f"{self.state_file} has format version {version}, from a newer release; upgrade async-topk"
+        )
+
+    @contextmanager
+    def changing(self) -> Iterator[State]:
+        with self.lock("state", _LOCK_WAIT) as taken:
+            if not taken:
+                raise TimeoutError(f"another process keeps {self.path} locked")
+            state = self.read()
+            yield state
+            saved = {
+                "format": FORMAT,
+                "version": VERSION,
+                **vars(state),
+                "plans": [p._asdict() for p in state.plans],
+            }
+            draft = self.path / ".state.tmp"
+            draft.write_text(json.dumps(saved) + "\n", encoding="utf-8")
+            draft.replace(self.state_file)
+
+    @contextmanager
+    def lock(self, name: str, seconds: float) -> Iterator[bool]:
+        """Holds against other threads and processes, and ends with its process."""
+        self.create()
+        with open(self.path / f".{name}.lock", "ab") as file:
+            deadline = time.monotonic() + seconds
+            while not (taken := _set_lock(file.fileno(), held=True)) and time.monotonic() < deadline:
+                time.sleep(0.001)
+            try:
+                yield taken
+            finally:
+                if taken:
+                    _set_lock(file.fileno(), held=False)  # A forked child may have the file open too.
+
+    def add(self, name: str, record: Record, names: Sequence[str]) -> None:
+        draft = self.path / f".{name}.tmp"
+        append_query(
+            draft,
+            record.ids,
+            names,
+            record.values,
+            weights=record.weights,
+            tokens=record.tokens,
+            units=record.units,
+        )
+        draft.replace(self._history / f"{name}.jsonl")
+
+    def records(self, since: str = "") -> list[Path]:
+        """Oldest first."""
+        return sorted(path for path in self._history.glob("[0-9]*.jsonl") if path.stem >= since)
+
+    def prune(self, most_records: int, fewest_records: int, plans: Sequence[SavedPlan]) -> None:
+        """Only the holder of the lock for fitting calls this, so no file goes while it is being read."""
+        size = 0
+        for age, path in enumerate(reversed(self.records())):
+            size += path.stat().st_size
+            if age >= most_records or (size > _MOST_BYTES and age >= fewest_records):
+                path.unlink()
+        for path in set(self.path.glob("plan-*.json")) - {self.path / plan.file for plan in plans}:
+            path.unlink()
+        for path in self.path.glob(".*.tmp"):
+            with suppress(OSError):
+                if path.stat().st_mtime < time.time() - _ABANDONED_AFTER:
+                    path.unlink()
+
+
+def new_name() -> str:
+    """Later names sort after earlier ones."""
+    return f"{time.time_ns():020d}-{secrets.token_hex(4)}"
+
+
+def _set_lock(descriptor: int, *, held: bool) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK if held else msvcrt.LK_UNLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if held else fcntl.LOCK_UN)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True

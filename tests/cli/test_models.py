@@ -1,0 +1,52 @@
+"""Ranking by a model file, from the config and the command line."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from async_topk import Attribute
+
+lightgbm = pytest.importorskip("lightgbm")
+
+MODEL = Path(__file__).parents[1] / "config" / "fixtures" / "ranker.txt"
+ATTRIBUTES = [Attribute("ctr", 1, 1), Attribute("returns", 1, 5)]
+VALUES = np.random.default_rng(0).random((400, 2))
+
+
+@pytest.fixture(autouse=True)
+def server(serve):
+    shutil.copy(MODEL, "ranker.txt")
+    pd.DataFrame(VALUES, columns=["ctr", "returns"]).assign(qid=np.arange(400) // 40).to_csv("past.csv")
+    server = serve(ATTRIBUTES, VALUES, top='score = "ranker.txt"\nid_type = "integer"')
+    Path("topk.toml").write_text(Path("topk.toml").read_text().replace("weight = 1.0\n", ""))
+    return server
+
+
+@pytest.mark.parametrize("kind", ["adaptive", "cascade"])
+def test_winners_carry_the_models_own_scores(cli, kind):
+    assert cli(f"fit past.csv -k 3 -s {kind}").code == cli("check --id 0").code == 0
+    scores = lightgbm.Booster(model_file=MODEL).predict(VALUES[:40])
+    exact, fitted = (
+        json.loads(cli(f"query --json {given}", str([*range(40)])).out) for given in ("-k 3", "-s plan.json")
+    )
+    assert [item["score"] for item in exact["items"]] == sorted(scores)[:-4:-1]
+    assert [item["score"] for item in fitted["items"]] == scores[fitted["ids"]].tolist()
+
+
+def test_evaluate_fits_only_what_can_follow_a_model(cli):
+    Path("prices.csv").write_text("name,cost\nctr,1\nreturns,5\n")
+    report = json.loads(cli("evaluate past.csv -k 3 -c prices.csv --score ranker.txt --json").out)
+    assert list(report["strategies"]) == ["Adaptive", "Cascade"]
+    assert "pr needs a weighted sum" in cli("fit past.csv -s pr").err
+    assert "would be overwritten" in cli("fit past.csv -o ranker.txt").err
+
+
+def test_a_pickle_is_refused(cli, server):
+    Path("ranker.txt").write_bytes(pickle.dumps(lightgbm.Booster(model_file=MODEL)))
+    code, _, err = cli("query", "[0]")
+    assert (code, server.bill.requests, "topk.toml: score: " in err, "pickle" in err) == (2, 0, True, True)
