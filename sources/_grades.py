@@ -42,7 +42,7 @@ class Grades:
         """None if the answer cannot be read. `tokens` are the entries of OpenAI's `logprobs.content`."""
         text = _THINKING.sub("", answer).casefold().strip()
         opening, closing = self._opening.match(text), None if cut_off else self._closing.search(text)
-        found = {match[1] for match in (opening, closing) if match}
+        found = {match[1] for match in (opening, closing) if match and self._value(match[1]) is not None}
         name = found.pop() if len(found) == 1 else None
         grade = None if name is None else self._value(name)
         spoken = [token for token in tokens if _bare(token["token"])]

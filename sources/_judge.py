@@ -45,7 +45,7 @@ class JudgeSource(RemoteSource):
     """
 
     # A chat template adds roles, and sometimes a system message of its own.
-    extra_tokens = 64
+    extra_tokens = 96
 
     def __init__(
         self,

@@ -99,8 +99,8 @@ class Launcher:
 
     def _free_slots(self, pool: SlotPool) -> int:
         """A slot that this query's own fetch has lent is for other queries alone."""
-        lent = sum(fetch.endpoint.slots is pool for fetch in self._state.lending)
-        if not lent:
+        lending = self._state.lending
+        if not lending or not any(fetch.endpoint.slots is pool for fetch in lending):
             return max(pool.free, 0)
         own = sum(
             isinstance(fetch, BatchFetch) and fetch.endpoint.slots is pool for fetch in self._state.fetches

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Literal
 
 from async_topk._result import AttributeBill, Bill
@@ -57,13 +57,16 @@ class _Tally:
         self.output_tokens += sign * use[3]
 
     def take_in(self, other: "_Tally") -> None:
-        for name in _COUNTS:
-            setattr(self, name, getattr(self, name) + getattr(other, name))
-        self.unanswered += len(other.open)
-        self.doubtful = _sum(self.doubtful, other.doubtful, *other.open)
-
-
-_COUNTS = tuple(each.name for each in fields(_Tally))[:-2]
+        self.add(Use(other.ids, other.units, other.tokens, other.output_tokens), 1)
+        self.requests += other.requests
+        self.retries += other.retries
+        self.hedges += other.hedges
+        self.answered += other.answered
+        self.unanswered += other.unanswered + len(other.open)
+        self.free_ids += other.free_ids
+        self.seconds += other.seconds
+        if other.open or other.doubtful is not _NOTHING:
+            self.doubtful = _sum(self.doubtful, other.doubtful, *other.open)
 
 
 def _sum(*uses: Use) -> Use:

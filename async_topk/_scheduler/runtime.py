@@ -15,6 +15,7 @@ from async_topk._events import Reporter
 from async_topk._scheduler.cache_keys import CacheKeys
 from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.endpoint.slots import Dispatcher
+from async_topk._scheduler.endpoint.timing import LatencyModel
 from async_topk._scheduler.ledger import Ledger
 from async_topk._scheduler.tokens import Quote
 from async_topk._search.layout import Layout
@@ -58,9 +59,8 @@ class Runtime:
         self.reporter = reporter
         self.dispatcher = Dispatcher(layout)
         self._resources = Resources()
-        self.endpoints = [
-            Endpoint(attributes, group, layout, self.dispatcher, self._resources) for group in layout.groups
-        ]
+        shared = self.dispatcher, self._resources, LatencyModel()
+        self.endpoints = [Endpoint(attributes, group, layout, *shared) for group in layout.groups]
         self.endpoint_of = {column: endpoint for endpoint in self.endpoints for column in endpoint.group}
         self.flat_quotes = {each: Quote(layout.prices, each.column, each.usage) for each in self.endpoints}
         self.metered_endpoints = [e for e in self.endpoints if e.usage.needs_sizes or e.usage.most_units]

@@ -25,6 +25,7 @@ from async_topk._types import Bools, Floats, Id, Ints
 
 # A pass over more cells than this would hold up the event loop for milliseconds.
 _CELLS_WORTH_A_THREAD = 200_000
+_SLOW_REPLY = 0.002
 # An endpoint that rejects every id looks like many bad ids, each costly to narrow down.
 _BAD_IDS_PER_FAILURE = 4
 _MOST_STRIKES = 3 * _BAD_IDS_PER_FAILURE
@@ -96,6 +97,7 @@ class QueryState:
         self.abort = abort
         self.deadline = started + arguments.timeout
         self.number = number
+        self.reports_probes = runtime.reporter.hears("probe")
         self.ledger = Ledger(runtime.layout, arguments.budget, runtime.ledger)
         self.failures = Failures()
         # For each endpoint whose last attempt failed, what it said.
@@ -218,7 +220,8 @@ class QueryState:
             column, replies = self._inbox.popitem()
             parts = zip(*replies, strict=True)
             rows, values = replies[0] if len(replies) == 1 else map(np.concatenate, parts)
-            self._inspect(self.runtime.endpoint_of[column], rows, values)
+            self._inspect(endpoint := self.runtime.endpoint_of[column], rows, values)
+            self.search.replies_are_slow = (endpoint.latency.typical(endpoint.batch_size) or 0) > _SLOW_REPLY
             self.search.tell(column, rows, values)
             self.cells_told += len(rows)
         while self._held_back:

@@ -36,6 +36,11 @@ class _Instruments:
         meaning = "The sum of the recalls of audited queries; divide it by async_topk.audits"
         self.recall = meter.create_counter("async_topk.audited_recall", description=meaning)
 
+    @property
+    def is_counting(self) -> bool:
+        """Until an application sets a provider, the API's proxies drop every count, but take time to."""
+        return getattr(self.audits, "_real_instrument", True) is not None
+
 
 @cache
 def instruments() -> _Instruments | None:
@@ -58,11 +63,11 @@ class QuerySpan:
     def end(self, bill: Bill, outcome: Result | BaseException) -> None:
         if (tools := self._tools) is None:
             return
-        for attribute, line in bill.attributes.items():
-            for name, counter in (
-                tools.counters.items() if line.requests or line.cache_hits or line.cost else ()
-            ):
-                counter.add(getattr(line, name), _prefixed(attribute=attribute))
+        for attribute, line in bill.attributes.items() if tools.is_counting else ():
+            if line.requests or line.cache_hits or line.cost:
+                labels = _prefixed(attribute=attribute)
+                for name, counter in tools.counters.items():
+                    counter.add(getattr(line, name), labels)
         figures = _prefixed(**{name: getattr(bill, name) for name in _COUNTERS})
         if isinstance(outcome, Result):
             figures |= _prefixed(stop_reason=outcome.stop_reason, exact=outcome.exact)

@@ -15,7 +15,7 @@ from async_topk._search.search import MISSING, READ, Search, best_rows
 from async_topk._types import Bools, Floats
 
 _MOST_QUERIES = 200
-_MOST_ROWS = 1024
+_MOST_ROWS, _ROWS_LOOKED_AT = 1024, 128
 _FEWEST_VALUES = 10
 # How far beyond all that history showed a query must lie: in spreads, as a ratio, and as a share.
 _SHIFT, _STRETCH, _MORE_MISSING = 3.0, 8.0, 0.5
@@ -51,18 +51,19 @@ class Profile:
 
     def caveats(self, search: Search) -> list[str]:
         values, state = search.values, search.state
-        if search.rows > _MOST_ROWS:
-            finished = search.finished_rows()
-            evenly = np.arange(0, search.rows, search.rows // _MOST_ROWS + 1)
-            rows = np.union1d(evenly, finished[:: len(finished) // _MOST_ROWS + 1])
-            values, state = values[rows], state[rows]
+        if search.rows > _ROWS_LOOKED_AT:
+            finished, stride = search.finished_rows(), search.rows // _ROWS_LOOKED_AT + 1
+            finished = finished[finished % stride > 0][:: len(finished) // _ROWS_LOOKED_AT + 1]
+            rows = np.concatenate([np.arange(0, search.rows, stride), finished])
+            values, state = values.take(rows, axis=0), state.take(rows, axis=0)
         read = state >= READ
-        counts = np.count_nonzero(read, axis=0)
+        counts = read.sum(axis=0)
         known = read & ~np.isnan(values)
         means, spreads = _moments(values, known)
-        missing = np.count_nonzero(state == MISSING, axis=0) / np.maximum(counts, 1)
+        missing = (state == MISSING).sum(axis=0) / np.maximum(counts, 1)
         lowest, highest, narrowest, widest, most_missing = np.array(self.limits)
-        some, enough = known.any(axis=0), np.count_nonzero(known, axis=0) >= _FEWEST_VALUES
+        numbers = known.sum(axis=0)
+        some, enough = numbers > 0, numbers >= _FEWEST_VALUES
         signs = [some & (means < lowest), some & (means > highest), enough & (spreads < narrowest)]
         signs += [spreads > widest, (counts >= min(search.k + 1, _FEWEST_VALUES)) & (missing > most_missing)]
         # An attribute that has gone missing shows every other sign too.
@@ -81,7 +82,7 @@ class Profile:
 
 
 def _moments(values: Floats, known: Bools) -> tuple[Floats, Floats]:
-    counts = np.maximum(np.count_nonzero(known, axis=0), 1)
+    counts = np.maximum(known.sum(axis=0), 1)
     means = np.where(known, values, 0).sum(axis=0) / counts
     gaps = np.where(known, values - means, 0)
     return means, np.sqrt(np.einsum("ij,ij->j", gaps, gaps) / counts)

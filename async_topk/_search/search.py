@@ -46,8 +46,11 @@ class Search(ABC):
     """Subclasses decide; this class keeps the cells. There is at least one row, and k is at most `rows`.
 
     `budget_left` is the money neither spent nor promised to requests in flight. The driver keeps it
-    current, and never offers more room than it pays for.
+    current, and never offers more room than it pays for. It sets `replies_are_slow` while waiting takes
+    long enough that work done meanwhile saves time.
     """
+
+    replies_are_slow = False
 
     def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
         self.layout = layout
@@ -58,6 +61,7 @@ class Search(ABC):
         self.values: Floats = np.zeros((rows, layout.width))
         self.state = np.zeros((rows, layout.width), np.int8)
         self.pending = 0
+        self._latest_column = 0
         self._stand_ins: dict[int, float] = {}
         self._scores: Floats | None = None
 
@@ -181,8 +185,14 @@ class Search(ABC):
 
     def finished_rows(self) -> Ints:
         """The rows, in order, with an entry for every attribute that the score needs."""
+        needed = self.layout.needed
+        # The column that was told last is most often the one that the fewest rows have.
+        if needed[self._latest_column]:
+            (rows,) = (self.state[:, self._latest_column] >= FAILED).nonzero()
+            if 8 * len(rows) < self.rows:
+                return rows.compress((self.state[rows][:, needed] >= FAILED).all(axis=1))
         finished = np.ones(self.rows, np.bool_)
-        for column in np.flatnonzero(self.layout.needed).tolist():
+        for column in np.flatnonzero(needed).tolist():
             finished &= self.state[:, column] >= FAILED
         return np.flatnonzero(finished)
 
@@ -216,5 +226,6 @@ class Search(ABC):
 
     def _arrived(self, group: tuple[int, ...], rows: Ints) -> None:
         self.pending -= len(rows)
+        self._latest_column = group[0]
         for member in group:
             self._absorb(member, rows)

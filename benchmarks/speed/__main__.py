@@ -4,6 +4,7 @@ import argparse
 import asyncio
 from pathlib import Path
 
+from async_topk._search.models import load_model
 from benchmarks.speed import in_process, over_http
 from benchmarks.workloads import load_workload
 
@@ -13,12 +14,14 @@ ON_WORKLOADS = {
     "latency": (over_http.priced_latency, ["scifact"]),
     "latency-paper": (over_http.priced_latency_of_the_paper, ["scifact"]),
     "first": (in_process.first_query, ["scifact"]),
+    "model": (in_process.model_cpu, ["mslr136"]),
     "throughput": (over_http.shared_cap, ["scifact"]),
     "hedging": (over_http.stalls, ["scifact"]),
     "overhead": (over_http.no_latency, ["scifact"]),
 }
 ON_RANDOM_DATA = {
     "cpu": in_process.client_cpu,
+    "blocking": in_process.blocking,
     "hold": in_process.holds,
     "hold-exact": in_process.holds_of_exact_strategies,
     "scale": in_process.scale,
@@ -30,7 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measures async-topk against a bare asyncio.gather.")
     known = [*ON_WORKLOADS, *ON_RANDOM_DATA]
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(known)} (all)")
-    parser.add_argument("--workloads", type=Path, help="a folder that holds scifact/ and mslr20/")
+    parser.add_argument("--workloads", type=Path, help="a folder that holds scifact/, mslr20/ and mslr136/")
     arguments = parser.parse_args()
     cases = arguments.cases or known
     for case in cases:
@@ -44,7 +47,9 @@ def main() -> None:
         else:
             run, names = ON_WORKLOADS[case]
             for name in names:
-                asyncio.run(run(load_workload(arguments.workloads / name)))
+                folder = arguments.workloads / name
+                score = load_model(folder / "lightgbm.txt") if case == "model" else None
+                asyncio.run(run(load_workload(folder, score)))
 
 
 if __name__ == "__main__":

@@ -7,13 +7,15 @@ import threading
 import time
 import tracemalloc
 from collections.abc import AsyncIterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from functools import partial
 from statistics import median
+from typing import Any
 
 import numpy as np
 
-from async_topk import Adaptive, Attribute, Exhaustive, Limits, evaluate
+from async_topk import Adaptive, Attribute, BlockingClient, Client, Exhaustive, Limits, evaluate
 from async_topk._search.layout import Layout
 from async_topk._types import Source
 from benchmarks.speed.contenders import Answer, Ask, Contender, K, bare_gather, our_client
@@ -208,4 +210,59 @@ async def long_life() -> None:
     early, late = held
     print(
         f"\nOne client holds {early / 1e3:.0f} kB after 1,000 queries and {late / 1e3:.0f} kB after 10,000."
+    )
+
+
+async def model_cpu(workload: Workload) -> None:
+    """A query's CPU, less that of the same requests under a weighted sum whose search decides nothing."""
+    layout = Layout(workload.attributes, workload.score)
+    strategy = Adaptive.fit(workload.train, workload.attributes, K, RECALL, score=workload.score)
+    cpu = np.zeros(3)
+    attributes = _attributes(workload)
+    async with Client(attributes, score=workload.score) as ours, Client(attributes) as plain:
+        for query, matrix in [*enumerate(workload.test)] * 3:
+            ids, context, times = range(len(matrix)), {"query": query}, [time.process_time()]
+            requests = (await ours.top_k(ids, K, strategy=strategy, context=context)).bill.requests
+            times.append(time.process_time())
+            theirs = (await plain.top_k(ids[:K], K, strategy=Exhaustive(), context=context)).bill.requests
+            times.append(time.process_time())
+            layout.scores(matrix)
+            cpu += np.diff([*times, time.process_time()]) * [1, requests / theirs, 1]
+    whole, for_requests, once = cpu / (3 * len(workload.test)) * 1e3
+    print(
+        f"\n{workload.name}: a query takes {whole:.1f} ms of CPU, {for_requests:.1f} ms of it for requests. "
+        f"The rest is {(whole - for_requests) / once:.1f}x scoring every row once ({once:.2f} ms)."
+    )
+
+
+async def blocking() -> None:
+    """The same queries through a `Client` and a `BlockingClient`, one at a time and from 16 threads."""
+    workload = random_workload(0, rows=100, width=2)
+    attributes, count = _attributes(workload), 1600
+    query: dict[str, Any] = {"ids": range(100), "context": {"query": 0}}
+
+    def through_threads(client: BlockingClient, threads: int) -> float:
+        with ThreadPoolExecutor(threads) as pool:
+            started = time.perf_counter()
+            list(
+                pool.map(
+                    lambda _: [client.top_k(**query).cost for _ in range(count // threads)], range(threads)
+                )
+            )
+            return (time.perf_counter() - started) / count
+
+    laps = []
+    async with Client(attributes) as client:
+        with BlockingClient(attributes) as from_threads:
+            for _ in range(5):
+                started = time.perf_counter()
+                for _ in range(count):
+                    await client.top_k(**query)
+                awaited = (time.perf_counter() - started) / count
+                laps.append(
+                    [awaited, *(through_threads(from_threads, threads) - awaited for threads in (1, 16))]
+                )
+    awaited, alone, crowded = np.median(laps, axis=0) * 1e3
+    print(
+        f"\nA query takes {awaited:.2f} ms. Blocking adds {alone:.2f} ms, or {crowded:.2f} ms in 16 threads."
     )

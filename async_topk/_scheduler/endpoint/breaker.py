@@ -23,7 +23,8 @@ class RetryBudget:
         self._saved = reserve
 
     def earn(self) -> None:
-        self._saved = min(self._reserve, self._saved + self._ratio)
+        if self._saved < self._reserve:
+            self._saved = min(self._reserve, self._saved + self._ratio)
 
     def spend(self) -> bool:
         if self._saved < 1:

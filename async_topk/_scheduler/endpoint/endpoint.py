@@ -5,6 +5,7 @@ import inspect
 import itertools
 import secrets
 from collections.abc import Sequence
+from types import CoroutineType
 from typing import Any
 
 import numpy as np
@@ -44,9 +45,11 @@ class Endpoint:
         layout: Layout,
         dispatcher: Dispatcher,
         resources: Resources,
+        latency_by_price: LatencyModel,
     ) -> None:
         members = [attributes[column] for column in group]
-        self.clock = asyncio.get_running_loop().time
+        self._loop = asyncio.get_running_loop()
+        self.clock = self._loop.time
         self.group = group
         self.column = group[0]
         self.name = "+".join(member.name for member in members)
@@ -55,6 +58,7 @@ class Endpoint:
         limits = self.slots.limits
         self.breaker = CircuitBreaker(self.policy, self.patience, limits.concurrency)
         self.latency = LatencyModel()
+        self._latency_by_price, self._price = latency_by_price, float(layout.prices.per_row[self.column])
         self.timeouts = Timeouts(self.policy.timeout)
         # Every slot may fail at once before any has earned a retry.
         self.retries = RetryBudget(self.policy.retry_ratio, _RETRY_RESERVE + limits.concurrency)
@@ -71,21 +75,27 @@ class Endpoint:
         self._requests_are_free = (
             not layout.prices.per_request[self.column] and not limits.requests_per_period
         )
-        self._resources = resources
+        self.resources = resources
         self._key_prefix = secrets.token_hex(12)
         self._key_numbers = itertools.count()
         self._answers_since_refusal = 0
         self._largest_answered = 0
 
-    def new_attempt(self) -> Attempt:
-        return Attempt(f"{self._key_prefix}-{next(self._key_numbers):x}", self._resources)
+    def new_key(self) -> str:
+        return f"{self._key_prefix}-{next(self._key_numbers)}"
 
     def spread(self, requests: list[Ints], spare_slots: int) -> list[Ints]:
         """Full requests as they are, unless time grows with ids and more requests cost nothing."""
         if not spare_slots or not self._requests_are_free or self.listwise:
             return requests
         count = sum(map(len, requests))
-        parts = min(self.latency.useful_pieces(count), len(requests) + spare_slots)
+        # Until this endpoint has shown its own way, it is taken to be as slow for its price as the others.
+        useful = (
+            self.latency.useful_pieces(count)
+            if self.latency.varied
+            else self._latency_by_price.useful_pieces(count * self._price)
+        )
+        parts = min(useful, count, len(requests) + spare_slots)
         # Requests that were cut by their tokens cannot be cut anew by count.
         if parts <= len(requests) or self.usage.splits_by_size:
             return requests
@@ -110,6 +120,8 @@ class Endpoint:
         return 1.0 if typical is None else 4 * typical + 0.05
 
     def answered(self, ids: int, seconds: float) -> None:
+        if self._price and not self.latency.varied:
+            self._latency_by_price.observe(ids * self._price, seconds)
         self.latency.observe(ids, seconds)
         self._largest_answered = max(self._largest_answered, ids)
         self._answers_since_refusal += 1
@@ -121,14 +133,14 @@ class Endpoint:
     ) -> Floats:
         """One attempt. It ends with checked values, a SourceError or its own cancellation."""
         current_attempt.set(attempt)
-        given, task = ids.copy(), asyncio.current_task()
+        given, task = ids.copy(), asyncio.current_task(self._loop)
         assert task is not None
         error: BaseException | None = None
         self.timeouts.watch(task)
         try:
-            extras = {} if texts is None else {"texts": texts}
-            pending = self._source(given, context.copy(), **extras)
-            if not inspect.isawaitable(pending):
+            source, context = self._source, context.copy()
+            pending = source(given, context) if texts is None else source(given, context, texts=texts)
+            if type(pending) is not CoroutineType and not inspect.isawaitable(pending):
                 raise SourceError("the source is not async; wrap a blocking one in FunctionSource")
             reply = await pending
         except (Exception, asyncio.CancelledError) as raised:

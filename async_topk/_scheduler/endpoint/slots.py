@@ -69,6 +69,7 @@ class Dispatcher:
         self._full: dict[SlotPool, None] = {}
         self._opened: dict[SlotPool, None] = {}
         self._changed: dict[SlotUser, None] = {}
+        self._stale: set[SlotPool] = set()
         self._scheduled = False
 
     @property
@@ -81,10 +82,13 @@ class Dispatcher:
         return self._pools[quota]
 
     def room(self) -> Ints:
+        for pool in self._stale:
+            self._free_slots[pool.columns] = pool.free
+        self._stale.clear()
         return self._free_slots * self._layout.batch_sizes
 
     def recount(self, pool: SlotPool) -> None:
-        self._free_slots[pool.columns] = pool.free
+        self._stale.add(pool)
         if not pool.free:
             self._full[pool] = None
             return

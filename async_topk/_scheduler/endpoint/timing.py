@@ -12,21 +12,25 @@ _SHORTEST_PIECE = 0.002
 
 
 class LatencyModel:
-    """seconds = base + per_id * ids, fitted on medians so that stalls do not bend it."""
+    """seconds = base + per_id * ids, fitted on medians so that stalls do not bend it.
+
+    varied: whether it has seen sizes far enough apart to show a slope, if there is one.
+    """
 
     def __init__(self) -> None:
-        self._samples: deque[tuple[int, float]] = deque(maxlen=_WINDOW)
+        self._samples: deque[tuple[float, float]] = deque(maxlen=_WINDOW)
+        self.varied = False
         self._seen = 0
         self._next_fit = 1
         self._base = 0.0
         self._per_id = 0.0
         self._slow_factor = 1.0
 
-    def observe(self, ids: int, seconds: float) -> None:
+    def observe(self, ids: float, seconds: float) -> None:
         self._samples.append((ids, seconds))
         self._seen += 1
         if self._seen >= self._next_fit:
-            self._next_fit += min(1 + self._seen // 4, _WINDOW)
+            self._next_fit += min(1 + self._seen // 4, 4 * _WINDOW)
             self._fit()
 
     def typical(self, ids: int) -> float | None:
@@ -38,13 +42,14 @@ class LatencyModel:
             return None
         return max((self._base + self._per_id * ids) * max(2.0, self._slow_factor), _SHORTEST_PIECE)
 
-    def useful_pieces(self, ids: int) -> int:
+    def useful_pieces(self, ids: float) -> int:
         """Into how many requests these ids can be split while each split still saves real time."""
-        return min(ids, int(self._per_id * ids / max(self._base / 2, _SHORTEST_PIECE)))
+        return int(self._per_id * ids / max(self._base / 2, _SHORTEST_PIECE))
 
     def _fit(self) -> None:
         ordered = sorted(self._samples)
         middle = (ordered[0][0] + ordered[-1][0]) / 2
+        self.varied |= ordered[-1][0] >= 2 * ordered[0][0]
         small = [sample for sample in ordered if sample[0] <= middle]
         large = ordered[len(small) :]
         self._per_id = 0.0

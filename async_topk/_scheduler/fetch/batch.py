@@ -2,6 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import Awaitable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class FetchTask(ABC):
 
     def start(self) -> None:
         query = self.query
-        self.task = query.runtime.loop.create_task(self._run(), context=query.variables.copy())
+        self.task = query.runtime.loop.create_task(self._main(), context=query.variables.copy())
         # A task cancelled before its first step never runs a `finally`.
         self.task.add_done_callback(self._ended)
         query.fetches[self] = query.runtime.fetches[self] = None
@@ -55,17 +56,21 @@ class FetchTask(ABC):
         self.task.cancel()
 
     @abstractmethod
-    async def _run(self) -> None: ...
+    def _run(self) -> Awaitable[None]: ...
 
     @abstractmethod
     def _clean_up(self) -> None: ...
 
-    def _ended(self, task: asyncio.Task[None]) -> None:
+    async def _main(self) -> None:
+        await self._run()
+        # Ending here frees the slot in the turn of the reply, so that both cost one decision.
+        self.task.remove_done_callback(self._ended)
+        self._ended(None)
+
+    def _ended(self, task: asyncio.Task[None] | None) -> None:
         del self.query.fetches[self], self.query.runtime.fetches[self]
         self._clean_up()
-        if task.cancelled():
-            self.query.abort(asyncio.CancelledError())
-        elif error := task.exception():
+        if task is not None and (error := asyncio.CancelledError() if task.cancelled() else task.exception()):
             self.query.abort(error)
         self.query.wake()
 
@@ -82,7 +87,7 @@ class BatchFetch(FetchTask):
 
     def __init__(self, query: QueryState, column: int, rows: Ints) -> None:
         super().__init__(query, column, rows)
-        self.query_number = query.number
+        self.query_number, self.reports_probes = query.number, query.reports_probes
         self._reservation = Reservation(query.ledger, query.supply.quotes[self.endpoint], rows)
         self._request: Request | None = None
         self._has_slot = True
@@ -92,9 +97,9 @@ class BatchFetch(FetchTask):
     def busy(self) -> bool:
         return self._request is not None and self._request.in_flight > 0
 
-    async def call(self, rows: Ints, attempt: Attempt) -> Floats:
+    def call(self, rows: Ints, attempt: Attempt) -> Awaitable[Floats]:
         query, endpoint = self.query, self.endpoint
-        return await endpoint.call(
+        return endpoint.call(
             query.ids_of(rows), query.texts_of(endpoint, rows), query.arguments.context, attempt
         )
 
@@ -141,8 +146,8 @@ class BatchFetch(FetchTask):
     def warn(self, message: str) -> None:
         self.query.warn((self.endpoint, "usage"), message)
 
-    async def _run(self) -> None:
-        await self._buy(self.rows, just_chosen=True)
+    def _run(self) -> Awaitable[None]:
+        return self._buy(self.rows, just_chosen=True)
 
     async def _bought(self, rows: Ints, values: Floats) -> None:
         self.query.deliver(self.column, rows, values)

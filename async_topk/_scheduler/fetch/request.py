@@ -1,6 +1,7 @@
 """One logical request: its waits, its attempts and its hedge."""
 
 import asyncio
+from collections.abc import Awaitable
 from typing import Any, Protocol
 
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_random_exponential
@@ -25,8 +26,9 @@ class Caller(Protocol):
     """All that a request knows of whoever wants its rows."""
 
     query_number: int
+    reports_probes: bool
 
-    async def call(self, rows: Ints, attempt: Attempt) -> Floats:
+    def call(self, rows: Ints, attempt: Attempt) -> Awaitable[Floats]:
         """Makes one attempt at these rows."""
 
     def raise_if_abandoned(self, *, just_chosen: bool = False) -> None: ...
@@ -69,7 +71,7 @@ class Request:
         self._endpoint = endpoint
         self._reservation = reservation
         self._just_chosen = just_chosen
-        self._attempt = endpoint.new_attempt()
+        self._key = endpoint.new_key()
         self.attempts_sent = 0
         self._created = endpoint.clock()
         self._turns_waited = 0
@@ -133,15 +135,15 @@ class Request:
         seconds = max(state.upcoming_sleep, getattr(fault, "retry_after", None) or 0.0)
         self._caller.report("retry", ids=len(self.rows), seconds=seconds, message=str(fault))
 
-    async def _try(self) -> Floats:
+    def _try(self) -> Awaitable[Floats]:
         purpose: Purpose = "retry" if self.attempts_sent else "first"
         if self._endpoint.policy.hedge_after is None:
-            return await self._send(purpose, self._attempt)
-        return await self._send_hedged(purpose)
+            return self._send(purpose, self._key)
+        return self._send_hedged(purpose)
 
     async def _send_hedged(self, purpose: Purpose) -> Floats:
         on_the_wire = asyncio.Event()
-        original = asyncio.create_task(self._send(purpose, self._attempt, on_the_wire))
+        original = asyncio.create_task(self._send(purpose, self._key, on_the_wire))
         copy = asyncio.create_task(self._hedge(on_the_wire))
         try:
             await asyncio.wait([original, copy], return_when=asyncio.FIRST_COMPLETED)
@@ -170,13 +172,11 @@ class Request:
             if not endpoint.hedges.spend():
                 raise Abandoned
             # A server that knows the original's key would refuse the copy while the original runs.
-            return await self._send("hedge", endpoint.new_attempt())
+            return await self._send("hedge", endpoint.new_key())
         finally:
             endpoint.slots.give_back()
 
-    async def _send(
-        self, purpose: Purpose, attempt: Attempt, on_the_wire: asyncio.Event | None = None
-    ) -> Floats:
+    async def _send(self, purpose: Purpose, key: str, on_the_wire: asyncio.Event | None = None) -> Floats:
         caller, endpoint = self._caller, self._endpoint
         caller.raise_if_abandoned(just_chosen=self._just_chosen)
         direct, permit = self._just_chosen and endpoint.breaker.is_clear(caller.query_number), None
@@ -195,7 +195,7 @@ class Request:
             raise
         if on_the_wire is not None:
             on_the_wire.set()
-        return await self._billed_call(purpose, attempt, permit)
+        return await self._billed_call(purpose, key, permit)
 
     def _reserve(self) -> None:
         if not self._reservation.covers(self.rows):
@@ -225,7 +225,7 @@ class Request:
         bound, caps = self._reservation.bound(self.rows), self._endpoint.usage
         return len(self.rows), min(bound.cost, caps.most_cost), int(min(bound.tokens, caps.most_tokens))
 
-    async def _billed_call(self, purpose: Purpose, attempt: Attempt, permit: Permit | None) -> Floats:
+    async def _billed_call(self, purpose: Purpose, key: str, permit: Permit | None) -> Floats:
         endpoint, count, usage = self._endpoint, len(self.rows), Usage()
         charge = self._reservation.spend(purpose)
         if purpose == "first":
@@ -236,7 +236,7 @@ class Request:
         self.in_flight += 1
         started, outcome, message = endpoint.clock(), "possibly_charged", "cancelled in flight"
         try:
-            values = await self._caller.call(self.rows, Attempt(attempt[0], attempt[1], usage))
+            values = await self._caller.call(self.rows, Attempt(key, endpoint.resources, usage))
         except SourceError as fault:
             message = str(fault)
             charge = self._reservation.failed(charge, usage, may_be_charged=fault.may_be_charged)
@@ -266,7 +266,8 @@ class Request:
                     permit.release(sent=True, cost=charge.cost, tokens=charge.tokens)
             if charge.warning:
                 self._caller.warn(charge.warning)
-            seconds = endpoint.clock() - started
-            self._caller.report(
-                "probe", outcome=outcome, message=message, ids=count, cost=charge.cost, seconds=seconds
-            )
+            if self._caller.reports_probes:
+                seconds = endpoint.clock() - started
+                self._caller.report(
+                    "probe", outcome=outcome, message=message, ids=count, cost=charge.cost, seconds=seconds
+                )

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import numpy as np
 
@@ -63,9 +63,9 @@ class CachedFetch(BatchFetch):
         if not self._storing and not (self.busy and self._shared.followers):
             self.task.cancel()
 
-    async def call(self, rows: Ints, attempt: Attempt) -> Floats:
+    def call(self, rows: Ints, attempt: Attempt) -> Awaitable[Floats]:
         self._shared.sent_at = min(self._shared.sent_at, self.endpoint.clock())
-        return await super().call(rows, attempt)
+        return super().call(rows, attempt)
 
     def _deserted(self) -> None:
         if self.query.stopped.is_set():

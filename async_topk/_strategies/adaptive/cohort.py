@@ -33,6 +33,7 @@ class Cohort:
         self.holds[queue] = True
         self.lacking = 0
         self._state = search.state
+        self._waits_for = set(columns)
         self._queues: dict[int, deque[Ints]] = {}
         for column in columns:
             if column not in touched:
@@ -42,13 +43,14 @@ class Cohort:
                 states = search.state[:, column][queue]
                 self.lacking += int(np.count_nonzero(states < FAILED))
                 self._queues[column] = deque([queue[states == UNREAD]])
-        # Rows may first run ahead when this few cells are lacking.
-        self.next_look = min(self.lacking // 2, ROWS_AT_ONCE)
+        # The cells that were lacking at the start, or when rows last ran ahead.
+        self.last_look = min(self.lacking, 2 * ROWS_AT_ONCE)
         self.just_asked = False
 
     def take(self, room: Ints) -> Batch | None:
+        batch, emptied = None, []
         for column, parts in self._queues.items():
-            while parts and (most := room[column]):
+            while batch is None and parts and (most := room[column]):
                 rows = parts.popleft()
                 if len(rows) > most:
                     parts.appendleft(rows[most:])
@@ -56,16 +58,21 @@ class Cohort:
                 # The request for another column may have brought these cells along.
                 rows = rows[self._state[:, column][rows] == UNREAD]
                 if len(rows):
-                    self.just_asked = True
-                    return Batch(column, rows)
-        return None
+                    self.just_asked, batch = True, Batch(column, rows)
+            if not parts:
+                emptied.append(column)
+            if batch is not None:
+                break
+        for column in emptied:
+            del self._queues[column]
+        return batch
 
     def put_back(self, column: int, rows: Ints) -> None:
-        if column in self._queues:
-            self._queues[column].appendleft(rows[self.holds[rows]])
+        if column in self._waits_for:
+            self._queues.setdefault(column, deque()).appendleft(rows[self.holds[rows]])
 
     def count_in(self, column: int, rows: Ints) -> None:
-        if column in self._queues:
+        if column in self._waits_for:
             self.just_asked = False
             self.lacking -= int(np.count_nonzero(self.holds[rows]))
 

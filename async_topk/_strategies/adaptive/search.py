@@ -158,7 +158,7 @@ class AdaptiveSearch(Search):
                 self._touched.update(self.layout.group_of[batch.column])
                 return batch
             if (
-                cohort.lacking <= cohort.next_look
+                4 * cohort.lacking <= cohort.last_look * (3 if self.replies_are_slow else 2)
                 and cohort.stop < self._plan.end
                 and self._may_run_ahead(cohort)
                 and room.any()
@@ -247,7 +247,7 @@ class AdaptiveSearch(Search):
     def _run_ahead(self, place: int) -> None:
         """Cuts the answered rows of a cohort, for as many places as they will very likely fill."""
         cohorts, cohort = self._cohorts, self._cohorts[place]
-        cohort.next_look = cohort.lacking // 2 if cohort.lacking else -1
+        cohort.last_look = cohort.lacking or -1
         answered = cohort.answered(cohort.rows)
         share = float(answered.mean())
         # Even if the stragglers are the best rows, they must not stop all the others.
@@ -270,7 +270,11 @@ class AdaptiveSearch(Search):
     def _may_run_ahead(self, cohort: Cohort) -> bool:
         layout, plan = self.layout, self._plan
         # Several requests that have only just gone out are no stragglers. A lone one gives no later sign.
-        if cohort.just_asked and self.pending > layout.batch_sizes[cohort.columns[0]]:
+        if (
+            cohort.just_asked
+            and not self.replies_are_slow
+            and self.pending > layout.batch_sizes[cohort.columns[0]]
+        ):
             return False
         # Running ahead splits requests in two, which does not pay where a request costs more than an id.
         if self._fills:

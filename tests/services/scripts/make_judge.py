@@ -5,8 +5,8 @@ import numpy as np
 
 WIDTH, HIDDEN = 32, 64
 words = ["yes", "no", "0", "1", "2", "3"]
-tokens = ["<unk>", "<s>", "</s>", *words, *(f"<0x{byte:02X}>" for byte in range(256))]
-kinds = [2, 3, 3] + [1] * len(words) + [6] * 256
+tokens = ["<unk>", "<s>", "</s>", *words, "▁", *(f"<0x{byte:02X}>" for byte in range(256))]
+kinds = [2, 3, 3] + [1] * (len(words) + 1) + [6] * 256
 
 writer = gguf.GGUFWriter("judge.gguf", "llama")
 writer.add_context_length(1024)
