@@ -12,7 +12,10 @@ from async_topk.mock_server._tables import UNKNOWN_ROW, Table
 
 
 class LoggedRequest(NamedTuple):
-    """`time` is in seconds since the server started, and `cost` is what was charged."""
+    """`time` is in seconds since the server started, and `cost` is what was charged.
+
+    `outcome` is `served`, `invalid`, `too_large`, `over_cap`, `outage` or a fault's name.
+    """
 
     time: float
     endpoint: str

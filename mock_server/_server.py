@@ -41,6 +41,10 @@ class MockServer:
     `/NAME/chat/completions`, for the passages that `texts` gives. `GET /bill` shows the bill, and
     `DELETE /bill` resets it. A request is charged as it is admitted, even if its caller then leaves.
 
+    An id with no exact match is matched as text, so `"7"` finds `7` but `"007"` does not. An unknown query
+    gets 404, and a malformed body 400. A group replies with `{"values": {"NAME": [...]}}`, and charges for
+    all its values and for the largest `request_cost` among them.
+
     Args:
         attributes: `Attribute`s, or names, which get a weight and a cost of 1.
         values: One matrix or data frame, or a mapping or list of them that `context["query"]` chooses from.
@@ -52,7 +56,8 @@ class MockServer:
         faults: `Faults`, in the same two forms.
         caps: `Caps`, in the same two forms.
         shared_caps: Caps on all endpoints together.
-        idempotent: Whether to charge only once for requests that have the same `Idempotency-Key`.
+        idempotent: Whether to charge only once for requests that have the same `Idempotency-Key`. Each
+            endpoint remembers 100,000 keys, and answers 422 to a known one with another body.
         log_size: How many of the latest requests `bill.log` keeps.
         seed: Fixes the drawn values, and each endpoint's latencies and faults in the order of arrival.
         host: The address to listen on. The server has no authentication.
@@ -163,6 +168,7 @@ class MockServer:
         return list(self._service.tables.queries)
 
     def ids(self, query: object = None) -> list[Id]:
+        """The ids of a query's rows."""
         return list(self._service.tables.find(query).ids)
 
     def texts(self, query: object = None) -> list[str]:
@@ -175,7 +181,12 @@ class MockServer:
 
     @property
     def bill(self) -> ServerBill:
-        """The running bill. It can still be read after the server has stopped."""
+        """The running bill, which can still be read after the server has stopped.
+
+        It has `requests`, `charged_requests`, `cells`, `repeated_cells`, `tokens`, `output_tokens`, `cost`,
+        `replays`, `peak_concurrency`, `refusals` by status and `faults` by name. Each of its `endpoints` has
+        the same, and `log` has the latest requests.
+        """
         return self._service.bill
 
     def reset_bill(self) -> ServerBill:
