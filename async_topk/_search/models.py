@@ -200,7 +200,7 @@ def _split_features(model: Any) -> Ints | None:
 def load_model(path: FilePath) -> object:
     """Opens LightGBM's text format or XGBoost's JSON. Neither can hold code, as a pickle does."""
     file = TextFile(path, max_bytes=_MAX_BYTES)
-    text = "\n".join(file.read().strip().splitlines()) + "\n"
+    text = "\n".join(map(str.rstrip, file.read().strip().splitlines())) + "\n"
     library = "lightgbm" if text.startswith("tree\n") else "xgboost" if re.match(r'\{\s*"', text) else None
     if library is None:
         raise FormatError(

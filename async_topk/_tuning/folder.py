@@ -53,7 +53,7 @@ class Folder:
         except (FileNotFoundError, AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
             if not isinstance(error, FileNotFoundError):
                 logging.getLogger("async_topk").warning(
-                    "%s is damaged (%r), so it is begun anew", self.state_file, error
+                    "%s is damaged (%s), so its counts begin anew", self.state_file, error
                 )
             return State(history=(count := len(self.records())), recorded=count)
         raise FormatError(

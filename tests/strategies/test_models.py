@@ -258,7 +258,7 @@ def test_a_model_file_survives_an_editor_but_not_damage(kind, tmp_path):
     (model, own), path, [matrix] = trained(kind), tmp_path / "model.json", queries(1, 0)
     model.save_model(path)
     text = path.read_text()
-    path.write_text(text, "utf-8-sig", newline="\r\n")
+    path.write_text(text.replace("\n", " \n"), "utf-8-sig", newline="\r\n")
     result = top_k_blocking(attributes(matrix), range(100), 1, score=load_model(path))
     assert result.items[0].score == own(frame(matrix)).max()
     for damaged in (text[: len(text) // 2].encode(), pickle.dumps(model), b"", b'{"a": 1}'):
