@@ -1,6 +1,7 @@
 site_name: async-topk
 site_description: Find the top k candidates while buying few of their values.
 hooks: [docs/site_hooks.py]
+extra_css: [site.css]
 exclude_docs: |
   *.py
   __pycache__/
@@ -24,6 +25,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/site_reference.py]
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true

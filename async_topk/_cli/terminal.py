@@ -78,6 +78,9 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Advance]:
     """Yields `advance(fraction, note="")`. It draws only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda fraction, note="": None
+        return
     with Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(24),
@@ -86,7 +89,6 @@ def progress_bar(label: str) -> Iterator[Advance]:
         console=Console(stderr=True),
         transient=True,
         redirect_stdout=sys.stdout.isatty(),
-        disable=not sys.stderr.isatty(),
     ) as progress:
         task = progress.add_task(label, total=1, note="")
         yield lambda fraction, note="": progress.update(task, completed=fraction, note=printable(note))

@@ -216,7 +216,9 @@ def load_model(path: FilePath) -> object:
         if "\nend of parameters\n" not in text:
             raise ValueError("it is cut off")
         # With the sizes, LightGBM reads its trees in threads, where a damaged one ends the process.
-        return module.Booster(model_str=re.sub(r"(?m)^tree_sizes=.*\n", "", text))
+        text = re.sub(r"(?m)^tree_sizes=.*\n", "", text)
+        # Scores need no training parameters, and an older LightGBM fails or prints on those that it lacks.
+        return module.Booster(model_str=re.sub(r"(?ms)^parameters:\n.*^end of parameters\n", "", text))
     except Exception as error:
         reason = str(error).partition("\n")[0]
         raise FormatError(f"{file.name} is damaged, or is not a model: {reason}") from None
