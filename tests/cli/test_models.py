@@ -14,6 +14,8 @@ from async_topk import Attribute
 lightgbm = pytest.importorskip("lightgbm")
 
 MODEL = Path(__file__).parents[1] / "config" / "fixtures" / "ranker.txt"
+# An older LightGBM cannot read the training parameters of a newer one.
+BOOSTER = lightgbm.Booster(model_str=MODEL.read_text().partition("\nparameters:")[0])
 ATTRIBUTES = [Attribute("ctr", 1, 1), Attribute("returns", 1, 5)]
 VALUES = np.random.default_rng(0).random((400, 2))
 
@@ -30,7 +32,7 @@ def server(serve):
 @pytest.mark.parametrize("kind", ["adaptive", "cascade"])
 def test_winners_carry_the_models_own_scores(cli, kind):
     assert cli(f"fit past.csv -k 3 -s {kind}").code == cli("check --id 0").code == 0
-    scores = lightgbm.Booster(model_file=MODEL).predict(VALUES[:40])
+    scores = BOOSTER.predict(VALUES[:40])
     exact, fitted = (
         json.loads(cli(f"query --json {given}", str([*range(40)])).out) for given in ("-k 3", "-s plan.json")
     )
@@ -47,6 +49,6 @@ def test_evaluate_fits_only_what_can_follow_a_model(cli):
 
 
 def test_a_pickle_is_refused(cli, server):
-    Path("ranker.txt").write_bytes(pickle.dumps(lightgbm.Booster(model_file=MODEL)))
+    Path("ranker.txt").write_bytes(pickle.dumps(BOOSTER))
     code, _, err = cli("query", "[0]")
     assert (code, server.bill.requests, "topk.toml: score: " in err, "pickle" in err) == (2, 0, True, True)
