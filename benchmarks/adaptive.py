@@ -5,7 +5,6 @@ import asyncio
 import dataclasses
 import time
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -271,8 +270,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=200, help="draws of the paper's random data (200)")
     parser.add_argument("--splits", type=int, default=100, help="random splits of each workload (100)")
     parser.add_argument("--pr-queries", type=int, default=15, help="test queries that PR is run on (15)")
-    default_plot = Path(__file__).parents[1] / "docs" / "cost-recall.png"
-    parser.add_argument("--plot", default=default_plot, help="where `rivals` draws (docs/cost-recall.png)")
+    parser.add_argument("--plot", default="cost-recall.png", help="where `rivals` draws (cost-recall.png)")
     options = parser.parse_args()
     workloads = load_workloads(options.workloads)
     for name in options.only:
