@@ -31,9 +31,13 @@ _COLUMNS = ("Curve at 0.95", "`Cascade`", "Through `Client`: cost", "recall", "R
 def table(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
     """Cost at recall 0.95, with 95% bootstrap intervals over test queries."""
     _header("Workload", *_COLUMNS)
-    for workload in (*workloads, *variants(options.workloads, workloads)):
-        if options.match in workload.name:
-            _table_row(f"`{workload.name}`", [workload])
+    for workload in _matching(workloads, options):
+        _table_row(f"`{workload.name}`", [workload])
+
+
+def _matching(workloads: Sequence[Workload], options: argparse.Namespace) -> list[Workload]:
+    every = (*workloads, *variants(options.workloads, workloads))
+    return [workload for workload in every if options.match in workload.name]
 
 
 def unranked(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
@@ -207,7 +211,9 @@ def splits(workloads: Sequence[Workload], options: argparse.Namespace) -> None:
     targets = [(recall, None) for recall in (0.8, 0.9, 0.95, 0.99)] + [(0.9, 0.9)]
     goals = [Goal(K, recall, confidence, None, not options.unranked) for recall, confidence in targets]
     _header("Workload", "History", "0.8", "0.9", "0.95", "0.99", "0.9 with confidence 0.9")
-    for workload in workloads:
+    for workload in _matching(workloads, options):
+        if workload.score is not None or workload.weight_spread:
+            continue
         layout, pooled = Layout(workload.attributes), workload.train + workload.test
         size = 2 * len(pooled) // 3
         recalls = []
@@ -265,7 +271,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Measures Adaptive's cost and recall.")
     parser.add_argument("--workloads", required=True, help="a workload folder, or a folder of them")
     parser.add_argument("--only", nargs="+", choices=sections, default=sections, help="sections to run (all)")
-    parser.add_argument("--match", default="", help="text that the names of the table's rows must hold")
+    parser.add_argument("--match", default="", help="text that the rows of `table` and `splits` must hold")
     parser.add_argument("--unranked", action="store_true", help="run the splits with ranked=False")
     parser.add_argument("--trials", type=int, default=200, help="draws of the paper's random data (200)")
     parser.add_argument("--splits", type=int, default=100, help="random splits of each workload (100)")

@@ -95,6 +95,16 @@ def test_a_fit_says_when_little_can_be_saved(caplog):
     assert Adaptive.fit(logits(45, 0), RERANKERS, 5).advice == ()
 
 
+def test_a_fit_for_one_round_says_that_known_values_need_a_second():
+    attributes, history = [Attribute("small", 0, 0), *RERANKERS[1:]], logits(45, 0)
+    assert "max_rounds=2" in Adaptive.fit(history, attributes, 5, max_rounds=1).advice[0]
+    report = evaluate(
+        Adaptive.fit(history, attributes, 5, max_rounds=2), history, attributes, 5, curves=False
+    )
+    assert report["Adaptive"].rounds.mean == 1
+    assert report["Adaptive"].cost_fraction.mean < 0.7
+
+
 def test_unranked_winners_cost_less_at_the_same_recall():
     new = queries(200, 1)
     cost, recall = mean_outcome(fitted(ranked=False), attributes(), new)
