@@ -130,7 +130,7 @@ class CachedFetch(BatchFetch):
         super()._clean_up()
 
     def _report(self, error: Exception) -> None:
-        self.query.warn("cache", f"the cache failed, so cells may be bought again: {describe(error)}")
+        self.query.warn("cache", f"the cache failed, so values may be bought again: {describe(error)}")
 
 
 class Follower(FetchTask):

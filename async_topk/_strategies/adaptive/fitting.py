@@ -275,7 +275,7 @@ def advise(
     cost = calibration.costs[calibration.knob]
     if goal.max_rounds == 1 and goal.recall < 1 and layout.known.any():
         # A plan may be fitted without its sources, so it cannot count on a free attribute being at hand.
-        return ("max_rounds=1 reads everything. Known values count as a round, so max_rounds=2 would help.",)
+        return ("max_rounds=1 reads everything. Known values count as one, so max_rounds=2 would help.",)
     if cost < _LITTLE_SAVED or goal.recall == 1 or goal.max_rounds == 1:
         return ()
 

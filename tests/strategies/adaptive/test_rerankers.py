@@ -96,7 +96,7 @@ def test_a_fit_says_when_little_can_be_saved(caplog):
 
 
 def test_a_fit_for_one_round_says_that_known_values_need_a_second():
-    attributes, history = [Attribute("small", 0, 0), *RERANKERS[1:]], logits(45, 0)
+    attributes, history = [Attribute("small", 0, 0), RERANKERS[2]], [m[:, ::2] for m in logits(45, 0)]
     assert "max_rounds=2" in Adaptive.fit(history, attributes, 5, max_rounds=1).advice[0]
     report = evaluate(
         Adaptive.fit(history, attributes, 5, max_rounds=2), history, attributes, 5, curves=False
