@@ -9,9 +9,11 @@ from tests.faults.running import Run
 from tests.faults.schedules import Schedule
 
 SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "40").split(":")))
+# These reach rare cases, so they always run. In 5561, a free attribute makes a cut cost nothing.
+RARE_SEEDS = [5561]
 
 
 @pytest.mark.looptime
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, *RARE_SEEDS}))
 async def test_money_and_answers_are_safe(seed):
     check_run(await Run(Schedule(seed)).play())

@@ -207,7 +207,9 @@ def best_points(
         curve = induction.curve(points)
         costs = curve.costs if skipped is None else induction.curve(points, skipped).costs
         # Calibration keeps a reserve, so the knob ends up somewhere between these two losses.
-        return float(np.interp(-np.log([loss, loss / 2]), curve.strictness, costs).mean())
+        mean = float(np.interp(-np.log([loss, loss / 2]), curve.strictness, costs).mean())
+        # Where a free attribute decides alone, the cost is zero, and callers divide by it.
+        return max(mean, 1e-9)
 
     def without(gone: int) -> tuple[int, ...]:
         return tuple(cut for cut in points if cut != gone)
