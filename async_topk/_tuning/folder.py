@@ -12,7 +12,6 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import fields
 from pathlib import Path
 
 from async_topk._errors import FormatError
@@ -26,6 +25,7 @@ VERSION = 1
 _LOCK_WAIT = 2.0
 _MOST_BYTES = 256 << 20
 _ABANDONED_AFTER = 3600
+_TYPES = {name: type(default) for name, default in vars(State()).items()}
 
 
 class Folder:
@@ -45,9 +45,7 @@ class Folder:
                 raise ValueError("it is another program's")
             if (version := saved.pop("version")) <= VERSION:
                 state = State(**saved | {"plans": [SavedPlan(**plan) for plan in saved["plans"]]})
-                if any(
-                    type(getattr(state, f.name)) is not type(getattr(State(), f.name)) for f in fields(State)
-                ):
+                if any(type(getattr(state, name)) is not kind for name, kind in _TYPES.items()):
                     raise ValueError("a count has the wrong type")
                 return state
         except (FileNotFoundError, AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:

@@ -246,13 +246,12 @@ class Keeper:
     def _publish(self, strategy: Strategy, attempt: SavedPlan) -> None:
         plan = attempt._replace(file=f"plan-{new_name()}.json")
         if isinstance(strategy, Adaptive):
-            figures = (
-                strategy.promised,
-                strategy.expected_recall,
-                strategy.expected_cost,
-                " ".join(strategy.advice),
+            plan = plan._replace(
+                promised=strategy.promised,
+                expected_recall=strategy.expected_recall,
+                expected_cost=strategy.expected_cost,
+                advice=" ".join(strategy.advice),
             )
-            plan = SavedPlan(*plan[:6], *figures)
         strategy.save(self._folder.path / plan.file)
         self._tried_files.add(plan.file)
         self._held, self._failed = _Held(plan, strategy), None
