@@ -4,7 +4,6 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 
 from async_topk._cli.parser import build_parser
 from async_topk._cli.terminal import Exit, library_messages, say
@@ -16,15 +15,16 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    parser = build_parser()
+    if arguments is None:
+        arguments = sys.argv[1:]
+    parser = build_parser(wanted=arguments)
     options = parser.parse_args(arguments)
     if options.command is None:
         parser.print_help()
         return Exit.COMPLETE
     try:
         with library_messages(verbose=getattr(options, "verbose", False)):
-            # Each command loads only what it uses.
-            code: Exit = import_module(f"async_topk._cli.{options.command}").run(options)
+            code: Exit = options.run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         say("interrupted")

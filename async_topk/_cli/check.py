@@ -1,12 +1,13 @@
 """`async-topk check`"""
 
 import asyncio
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from async_topk._attribute import Attribute, request_groups, shared_setting
+from async_topk._cli.flags import add_live_flags
 from async_topk._cli.id_files import as_id, open_input
 from async_topk._cli.inputs import config_of, context_of
 from async_topk._cli.query_files import needs_texts, read_candidates, read_queries
@@ -29,6 +30,25 @@ from async_topk._strategies.exhaustive import Exhaustive
 
 _SAMPLE_TEXT = "This passage checks that the service answers."
 _NO_VALUE = "the service has no value for this id; if it should, check the id, id_type and the context"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "ids", nargs="?", help="a file of ids, of which the first is used; - is standard input"
+    )
+    parser.add_argument("--id", help="the id to ask for; the default is check.id in the config")
+    parser.add_argument(
+        "--queries", metavar="FILE", help="use the first candidate of the first of these queries"
+    )
+    parser.add_argument(
+        "--text", help="for sources that read texts; the default is check.text, or a sentence"
+    )
+    add_live_flags(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.epilog = (
+        "It sends one request to each service, past the cache and with no retry, which is charged as usual.\n"
+        "It exits with 1 if any fails or gives a value outside its bounds. A missing value is only noted."
+    )
 
 
 def run(options: Namespace) -> Exit:

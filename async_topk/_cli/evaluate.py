@@ -1,12 +1,13 @@
 """`async-topk evaluate`"""
 
 import os
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from importlib.util import find_spec
 
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number
+from async_topk._cli.flags import FITTED, add_attributes_flag, add_fitting_flags, add_table_flags
 from async_topk._cli.inputs import (
     DEFAULT_RECALL,
     FOR_MODELS,
@@ -18,7 +19,6 @@ from async_topk._cli.inputs import (
     saved_or_unfitted,
     settings_for,
 )
-from async_topk._cli.parser import FITTED
 from async_topk._cli.terminal import (
     Exit,
     amount,
@@ -36,6 +36,40 @@ from async_topk._history import History
 
 _TEST_SHARE = 0.3
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
+
+
+_NOTES = """\
+By default it fits adaptive, cascade, pr and mpro, less those that cannot follow a model or weights that
+vary. A saved strategy looks too good on the queries that it was fitted on, so give it others."""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("history", nargs="+", help="the queries to replay; without --train, some are kept back for fitting")
+    add_attributes_flag(parser)
+    add(
+        "-s",
+        "--strategy",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"from fit, or one to fit now: {', '.join(FITTED)}; may be repeated",
+    )
+    add("--train", metavar="FILE", help="fit on this history, and replay all of the other")
+    add(
+        "--test-share",
+        type=float,
+        metavar="SHARE",
+        help="without --train, the last queries to replay (default 0.3)",
+    )
+    add("-k", type=int, help="how many winners; the default is a saved strategy's k, or 10")
+    add("--budget", type=float, metavar="COST", help="the most that each query may spend")
+    add("--curves", action="store_true", help="also sweep each strategy's cost-recall curve, which is slower")
+    add("--plot", metavar="FILE", help="draw those curves to a .png, .svg or .pdf file")
+    add("--json", action="store_true", help="print JSON")
+    add_fitting_flags(parser)
+    add_table_flags(parser)
+    parser.epilog = _NOTES
 
 
 def run(options: Namespace) -> Exit:

@@ -1,9 +1,16 @@
 """`async-topk fit`"""
 
 import shlex
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from async_topk._cli.flags import (
+    DEFAULT_CONFIG,
+    FITTED,
+    add_attributes_flag,
+    add_fitting_flags,
+    add_table_flags,
+)
 from async_topk._cli.inputs import (
     check_output,
     fit_kind,
@@ -12,7 +19,6 @@ from async_topk._cli.inputs import (
     offline_config_of,
     settings_for,
 )
-from async_topk._cli.parser import DEFAULT_CONFIG
 from async_topk._cli.terminal import Exit, counted, print_json, print_table, printable, progress_bar
 
 _FACTS = (
@@ -28,6 +34,25 @@ _FACTS = (
     "ranked",
     "advice",
 )
+
+
+_NOTES = """\
+It calls no service and needs no secret. A table of attributes has the columns name, weight and cost, and
+may have request_cost, token_cost, output_token_cost, missing, low and high. With --score it needs no weight.
+For pr, --recall is the least accuracy on the history."""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("history", nargs="+", help="files or folders: recorded, CSV, TSV, JSON Lines, SVMlight or Parquet")
+    add_attributes_flag(parser)
+    add("-o", "--output", default="plan.json", metavar="FILE", help="default plan.json")
+    add("-s", "--strategy", type=str.lower, choices=FITTED, default="adaptive", help="default adaptive")
+    add("-k", type=int, help="how many winners queries will ask for (default 10)")
+    add("--json", action="store_true", help="print JSON")
+    add_fitting_flags(parser)
+    add_table_flags(parser)
+    parser.epilog = _NOTES
 
 
 def run(options: Namespace) -> Exit:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from async_topk._attribute import Attribute
+from async_topk._cli.flags import DEFAULT_CONFIG
 from async_topk._cli.id_files import open_input
-from async_topk._cli.parser import DEFAULT_CONFIG
 from async_topk._cli.query_files import read_weights
 from async_topk._cli.terminal import say
 from async_topk._config import Config, load_config

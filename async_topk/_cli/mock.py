@@ -5,7 +5,7 @@ import json
 import os
 import shlex
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,9 +16,10 @@ import numpy as np
 
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number, whole_number
+from async_topk._cli.flags import DEFAULT_CONFIG, add_attributes_flag, add_table_flags
 from async_topk._cli.id_files import ids_text
 from async_topk._cli.inputs import histories_of, offline_config_of, refuse_table_options
-from async_topk._cli.parser import DEFAULT_CONFIG, NEXT_STEPS
+from async_topk._cli.parser import NEXT_STEPS
 from async_topk._cli.terminal import Exit, amount, counted, printable, run_until_stopped, say
 from async_topk._config.document import key_text, quoted
 from async_topk._data import load_flights
@@ -48,6 +49,46 @@ class Stock(NamedTuple):
 
     def context(self, query: int) -> dict[str, str]:
         return {"query": self.names[query]} if self.needs_context else {}
+
+
+_NOTES = """\
+It serves the bundled flights, generated values (--rows, for --width attributes or those of --config), or
+a history file. With no config, each column of numbers in a CSV gets a weight and a cost of 1. If ids recur
+between queries, a query picks one with --context query=NAME. The server prints its own bill when stopped."""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("table", nargs="?", help="a history file to serve; the default is the bundled flights")
+    add(
+        "--init",
+        nargs="?",
+        const=".",
+        metavar="FOLDER",
+        help=f"also write {DEFAULT_CONFIG}, past queries and new ids",
+    )
+    add("--force", action="store_true", help="let --init replace files that differ")
+    add("--print-config", action="store_true", help="print a config for this server, and exit")
+    add_attributes_flag(parser)
+    add("--rows", type=int, metavar="N", help="serve generated queries of this many candidates")
+    add("--width", type=int, default=10, metavar="N", help="how many attributes to generate (default 10)")
+    add("--host", default="127.0.0.1", help="default 127.0.0.1")
+    add("--port", type=int, default=8750, help="default 8750; 0 takes a free one")
+    add = parser.add_argument_group("behaviour").add_argument
+    add("--latency", type=float, default=0.005, metavar="SECONDS", help="of each request (default 0.005)")
+    add("--latency-per-id", type=float, default=0.0, metavar="SECONDS", help="added for each id")
+    add("--slow", type=float, default=0.0, metavar="SHARE", help="requests that take 20 times as long")
+    add(
+        "--faults",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="requests that get 429, 5xx or a dropped connection",
+    )
+    add("--batch-size", type=int, metavar="N", help="refuse larger requests")
+    add("--seed", type=int, default=0, metavar="N")
+    add_table_flags(parser)
+    parser.epilog = _NOTES
 
 
 def run(options: Namespace) -> Exit:

@@ -1,10 +1,11 @@
 """`async-topk query`"""
 
 import asyncio
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import AsyncIterator
 from typing import Any
 
+from async_topk._cli.flags import add_live_flags
 from async_topk._cli.id_files import open_input
 from async_topk._cli.inputs import DEFAULT_RECALL, config_of, context_of, k_for, saved_or_unfitted, weights_of
 from async_topk._cli.query_files import read_candidates, read_queries
@@ -19,6 +20,66 @@ from async_topk._search.layout import Layout
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._tuning import SelfTuning
+
+_NOTES = """\
+To record history, run whole queries with --record and no --strategy. About 40 are enough to fit.
+
+ids:
+  Ids are sent as the text that was written, unless they are JSON numbers or the config has
+  id_type = "integer". In a list, blank lines, surrounding spaces and lines that start with "# " are
+  dropped, a first line of id is a heading, and quotes keep an id that would be misread: "a,b".
+  A table gives its id column, its text column, and a column for each attribute that has no source.
+  The JSON or CSV of an earlier result will do too. A file may have up to 256 MiB.
+
+--queries:
+  A line needs "ids", and may have "name", "context", "known", "texts" and "weights". Every line is
+  checked before any is run. Each query gets one line of the table or of the JSON.
+
+--format csv:
+  It is made for spreadsheets. An id that one would change or run, such as 007, 1e5, MAR1 or =A1, is
+  written as ="007", and text that is not ASCII gets a byte-order mark. Programs should read the JSON.
+
+exit codes:
+  0  complete           3  partial: any query out of budget or time, or degraded
+  1  failed             2  bad input; nothing was spent
+  130  interrupted      The bill is shown in every case."""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("ids", nargs="?", help="a file with one id a line, a table or JSON; the default is standard input")
+    add("--queries", metavar="FILE", help='many queries, one a line: {"ids": [...], "context": {...}}')
+    add("-k", type=int, help="how many winners; the default is the strategy's k, or 10")
+    add("-s", "--strategy", metavar="FILE", help="from fit, or mpro, ub or exhaustive; the default is exact")
+    add("--self-tuning", metavar="FOLDER", help="record, fit and audit by itself, keeping its state there")
+    add(
+        "--weight",
+        action="append",
+        default=[],
+        metavar="ATTRIBUTE=NUMBER",
+        help="in place of the config's; may be repeated",
+    )
+    add("--budget", type=float, metavar="COST", help="the most that each query may spend")
+    add("--timeout", type=float, metavar="SECONDS", help="the longest that each query may take")
+    add(
+        "--on-error",
+        choices=("raise", "degrade"),
+        default="raise",
+        help="degrade goes on past failed requests",
+    )
+    add("--record", metavar="FILE", help="read everything, and add it to this history file")
+    add(
+        "--audit",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="read this share of queries in full, to measure recall; --record keeps those",
+    )
+    add("--concurrency", type=int, default=4, metavar="N", help="how many --queries run at once (default 4)")
+    add("-f", "--format", choices=("table", "json", "csv"), default="table")
+    add("--json", dest="format", action="store_const", const="json", help="the same as --format json")
+    add_live_flags(parser)
+    parser.epilog = _NOTES
 
 
 def run(options: Namespace) -> Exit:
