@@ -7,6 +7,7 @@ import numpy as np
 
 from async_topk._attribute import Attribute
 from async_topk._errors import FormatError
+from async_topk._passages import Passages
 from async_topk._types import Floats, Ints
 
 
@@ -18,6 +19,7 @@ class Query(NamedTuple):
     weights: those that the query gave for itself, by name.
     tokens: by attribute, each row's input and output tokens.
     units: by attribute, the mean units that a request was charged.
+    passages: what its question and texts said, if it had texts.
     """
 
     name: str
@@ -28,6 +30,7 @@ class Query(NamedTuple):
     weights: Mapping[str, float] | None = None
     tokens: Mapping[str, Floats] | None = None
     units: Mapping[str, float] | None = None
+    passages: Passages | None = None
 
 
 class History(Sequence[Floats]):

@@ -3,8 +3,8 @@
 A line stands alone, with its format, version and attribute names, and is valid JSON only once it is
 complete. So writers share no header, and the line that a killed writer tore is known for what it is.
 
-Version 2 adds a query's `weights`, `tokens` and `units`. A line with none of them is written as version 1,
-and one file may hold both.
+Version 2 adds a query's `weights`, `tokens` and `units`, and version 3 adds its `passages`, which are numbers
+that hold no word. A line is written in the oldest version that can hold it, and one file may mix versions.
 """
 
 import json
@@ -30,10 +30,11 @@ from async_topk._files.columns import Header, Wanted
 from async_topk._files.rows import check_cells
 from async_topk._files.text import FilePath, TextFile
 from async_topk._history.history import Query
+from async_topk._passages import Passages
 from async_topk._types import Floats, Id
 
 FORMAT = "async-topk-history"
-VERSION = 2
+VERSION = 3
 
 _OPENING = f'{{"format":"{FORMAT}"'
 _MARKER = re.compile(rf'\{{.*?"format"\s*:\s*"{FORMAT}"')
@@ -68,17 +69,19 @@ def append_query(
     names: Sequence[str],
     values: ArrayLike,
     *,
+    name: str | None = None,
     weights: Mapping[str, float] | None = None,
     tokens: Mapping[str, ArrayLike] | None = None,
     units: Mapping[str, float] | None = None,
+    passages: Passages | None = None,
 ) -> None:
     """Adds one fully read query. `values` has a row per id, with NaN where the service had no value.
 
-    The other arguments are the fields of `Query`.
+    The other arguments are the fields of `Query`. Without a `name`, the query is named after the time.
     """
     if not len(ids):
         return
-    line = _line(ids, names, values, weights, tokens, units)
+    line = _line(name, ids, names, values, weights, tokens, units, passages)
     with _explained(path) as file_name, _appending, FileIO(file_name, "a+") as file:
         if sys.platform != "win32":
             import fcntl
@@ -124,12 +127,14 @@ def _records(file: TextFile) -> Iterator[tuple[str, Any]]:
 
 
 def _line(
+    query_name: str | None,
     ids: Sequence[Id],
     names: Sequence[str],
     values: ArrayLike,
     weights: Mapping[str, float] | None,
     tokens: Mapping[str, ArrayLike] | None,
     units: Mapping[str, float] | None,
+    passages: Passages | None,
 ) -> bytes:
     try:
         rows = _encoded(_matrix(values, len(ids), len(names)))
@@ -140,14 +145,26 @@ def _line(
         own = {key: _numbers(given) for key, given in (("weights", weights), ("units", units)) if given}
     except (TypeError, ValueError) as error:
         raise ArgumentError(f"the query cannot be recorded: {error}") from None
+    version = 1
+    tail = ""
+    if own or counts:
+        version = 2
+    if counts:
+        tail += f',"tokens":{{{",".join(counts)}}}'
+    if passages is not None:
+        if len(passages) != len(ids):
+            raise ArgumentError(
+                f"the query cannot be recorded: it has {len(passages)} texts for {len(ids)} ids"
+            )
+        version = 3
+        tail += f',"passages":{_compact(passages.to_json())}'
     head = {
         "format": FORMAT,
-        "version": VERSION if own or counts else 1,
-        "query": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}Z-{secrets.token_hex(4)}",
+        "version": version,
+        "query": query_name or f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}Z-{secrets.token_hex(4)}",
         "names": list(names),
         "ids": [id_ if isinstance(id_, str) else int(id_) for id_ in ids],
     }
-    tail = f',"tokens":{{{",".join(counts)}}}' if counts else ""
     return f'{_compact(head | own)[:-1]},"values":{rows}{tail}}}\n'.encode()
 
 
@@ -185,6 +202,9 @@ def _query(record: Any, wanted: Wanted, names: Sequence[str], where: str) -> Que
         values = _matrix(record["values"], len(ids), len(stored))
         own: dict[str, Any] = {key: _numbers(record.get(key, {})) for key in ("weights", "units")}
         own["tokens"] = {key: _matrix(rows, len(ids), 2) for key, rows in record.get("tokens", {}).items()}
+        passages = None
+        if "passages" in record:
+            passages = Passages.from_json(record["passages"], len(ids))
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
         raise FormatError(f"{where}: the recorded query is damaged ({error!r})") from None
     if tuple(stored) != wanted.columns:
@@ -195,7 +215,13 @@ def _query(record: Any, wanted: Wanted, names: Sequence[str], where: str) -> Que
         for key, given in own.items()
     }
     return Query(
-        name, ids, values, weights=renamed["weights"], tokens=renamed["tokens"], units=renamed["units"]
+        name,
+        ids,
+        values,
+        weights=renamed["weights"],
+        tokens=renamed["tokens"],
+        units=renamed["units"],
+        passages=passages,
     )
 
 
