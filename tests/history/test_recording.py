@@ -132,7 +132,7 @@ def test_checking_finds_an_unusable_path_and_leaves_nothing(path, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (VERSION_1.replace(b'"version":1', b'"version":4'), "line 1 has history version 3"),
+        (VERSION_1.replace(b'"version":1', b'"version":4'), "line 1 has history version 4"),
         (VERSION_1.replace(b'"007",', b""), "line 1: the recorded query is damaged"),
         (VERSION_1.replace(b"price", b"size"), "line 1: no column is named 'price'"),
         (VERSION_1.replace(b"\n", b"", 1), "line 1 is not one recorded query"),
