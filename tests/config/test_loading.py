@@ -12,13 +12,13 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from async_topk import Attribute, Exhaustive, FormatError, QueryError, ReplyError, load_config
-from async_topk._config.sources import read_texts
 from async_topk._search.layout import Layout
 from async_topk.mock_server import MockServer
 
 VERSION_1 = Path(__file__).parent / "fixtures" / "topk-v1.toml"
 SECRETS = {"SHOP_URL": "http://127.0.0.1:9000", "SHOP_KEY": "k3y-0f-the-sh0p", "RERANK_TOKEN": "t0k3n-t0k3n"}
 SMALL = '[attributes.a]\nweight = 1.5\ncost = 2\nsource.url = "http://127.0.0.1:1/a"\n'
+WITH_TEXTS_FILE = SMALL + 'source.type = "rerank"\nsource.service = "tei"\nsource.texts_file = "texts"\n'
 
 
 def toml_blocks():
@@ -69,12 +69,15 @@ def test_the_manuals_configs_load(load, block, monkeypatch, tmp_path):
     )
 
 
-def test_a_blank_text_is_no_text(tmp_path):
+def test_a_blank_text_is_no_text(load, tmp_path):
+    def texts():
+        return load(WITH_TEXTS_FILE)._with_texts["a"]
+
     path = tmp_path / "texts"
-    path.write_text('{"id": "a", "text": "one"}\n{"id": "b", "body": "two"}\n{"id": "c", "text": " "}\n')
-    assert read_texts(path) == {"a": "one"}
+    path.write_text('{"id": "a", "text": "one"}\n{"id": "b", "note": "two"}\n{"id": "c", "text": " "}\n')
+    assert texts() == {"a": "one"}
     pd.DataFrame({"text": ["one", None], "id": [7, 8]}).to_parquet(path)
-    assert read_texts(path) == {"7": "one"}
+    assert texts() == {"7": "one"}
     with pytest.raises(FormatError, match="is Parquet data"):
         load_config(path)
 
