@@ -5,18 +5,21 @@ import functools
 import os
 import pickle
 import sys
+import tempfile
 from pathlib import Path
 from unittest import mock
 
 import async_topk
 from async_topk import (
     Attribute,
+    BlockingClient,
     Client,
     Field,
     Limits,
     MemoryCache,
     QueryError,
     RetryPolicy,
+    SelfTuning,
     SQLiteCache,
     ThrottledError,
     evaluate,
@@ -27,7 +30,7 @@ from async_topk import (
     redis,
     sources,
 )
-from tests.storage.fixtures import ATTRIBUTES, FOLDER, queries
+from tests.storage.fixtures import ATTRIBUTES, FOLDER, product, queries
 
 TESTS = Path(__file__).parent.parent
 MATRIX = queries(1, 2)[0]
@@ -59,7 +62,10 @@ def served():
 
 
 def strategies():
-    return {path.stem: load_strategy(path) for path in sorted(FOLDER.glob("*.json"))}
+    """The saved fixtures. Those of later formats have their folder's name in front."""
+    first = {path.stem: load_strategy(path) for path in sorted(FOLDER.glob("*.json"))}
+    later = sorted(FOLDER.parent.glob("v[2-9]/*.json"))
+    return first | {f"{path.parent.name}-{path.stem}": load_strategy(path) for path in later}
 
 
 def http_sources(url=URL):
@@ -71,6 +77,9 @@ def http_sources(url=URL):
         "feast": sources.FeastSource(url, ["stats:ctr"], entity="item"),
         "inference": sources.InferenceSource(url, "model", outputs="score"),
         "rerank": sources.RerankSource(url + "/rerank", service="infinity", texts={0: "a", 1: "b"}),
+        "rerank-texts": sources.RerankSource(url + "/rerank", service="cohere", model="rerank"),
+        "http-texts": sources.HttpSource(url + "/a", body={"texts": "{texts}"}, items="values"),
+        "judge": sources.JudgeSource(url + "/v1", model="judge", prompt="Grade {text}", grades=[0, 1, 2]),
     }
 
 
@@ -83,7 +92,10 @@ async def _answers():
             await client.top_k(range(60), 3, context={"fail": True})
         except QueryError as error:
             failure = error
+    async with Client(served(), score=product) as client:
+        by_model = await client.top_k(range(60), 3)
     return {
+        "model-result": by_model,
         "result": result,
         "item": result.items[0],
         "bill": result.bill,
@@ -109,7 +121,10 @@ def returned_values():
     # Unlike asyncio.run, this leaves the thread's current loop alone.
     with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
         answers = runner.run(_answers())
+    with tempfile.TemporaryDirectory() as folder:
+        status = SelfTuning(folder, k=3).status()
     return answers | {
+        "tuning-status": status,
         "evaluation": evaluation,
         "report": report,
         "measure": report.recall,
@@ -129,6 +144,9 @@ def public_objects():
         | {
             "exported": exported,
             "attributes": served(),
+            "token-attribute": Attribute("a", 1, 0, token_cost=0.5, output_token_cost=2, max_text=99),
+            "blocking-client": BlockingClient(served(), cache=MemoryCache(), audit=0.5),
+            "self-tuning": SelfTuning("/var/cache/tuning", k=3, recall=0.9, max_rounds=2, ranked=False),
             "function": sources.FunctionSource(column),
             "limits": Limits(batch_size=7, requests_per_period=1000),
             "shared-limits": Limits(shared=quota),
@@ -144,9 +162,27 @@ def public_objects():
     )
 
 
+async def lengths(ids, context, texts):
+    return [len(text) for text in texts]
+
+
+def adapters():
+    """These need their frameworks."""
+    from async_topk.integrations.langchain import TopKCompressor
+    from async_topk.integrations.llama_index import TopKPostprocessor
+    from async_topk.integrations.pyterrier import TopKReranker
+
+    attributes = [Attribute("length", 1, 1, lengths)]
+    return {
+        f"adapter-{kind.__name__}": kind(attributes, 2)
+        for kind in (TopKCompressor, TopKPostprocessor, TopKReranker)
+    }
+
+
 if __name__ == "__main__":
     # Functions must be named by this module, not by __main__.
     from tests.released import pickles
 
-    each_alone = {name: pickle.dumps(value, 4) for name, value in pickles.public_objects().items()}
+    objects = pickles.public_objects() | pickles.adapters()
+    each_alone = {name: pickle.dumps(value, 4) for name, value in objects.items()}
     Path(sys.argv[1]).write_bytes(pickle.dumps(each_alone, 4))

@@ -1,17 +1,22 @@
-"""The public surface as plain data. `python -m tests.released.surface` writes it down at a release."""
+"""The public surface as plain data. `python -m tests.released.surface FILE` writes it down at a release."""
 
 import argparse
 import dataclasses
 import importlib
 import inspect
 import json
+import sys
 from pathlib import Path
 
 from async_topk._cli.parser import build_parser
 from tests.released.pickles import returned_values
 
-RECORD = Path(__file__).parent / "surface.json"
 PACKAGES = ("async_topk", "async_topk.sources", "async_topk.mock_server", "async_topk.redis")
+ADAPTERS = {
+    "async_topk.integrations.langchain": "TopKCompressor",
+    "async_topk.integrations.llama_index": "TopKPostprocessor",
+    "async_topk.integrations.pyterrier": "TopKReranker",
+}
 
 
 def parameters(function):
@@ -52,6 +57,17 @@ def names():
     return found
 
 
+def adapters():
+    """These need their frameworks, and so are kept apart from the other names."""
+    found = {}
+    for module, name in ADAPTERS.items():
+        kind = getattr(importlib.import_module(module), name)
+        # Pydantic gives a class a signature of its own, which hides that of its constructor.
+        found |= described(f"{module}.{name}", kind) | {f"{module}.{name}": parameters(kind.__init__)}
+    # The frameworks add members of their own to a subclass.
+    return {name: entry for name, entry in found.items() if ".model_" not in name}
+
+
 def commands():
     """For each command, its flags and positional arguments, with their choices."""
     (table,) = (each for each in build_parser()._actions if isinstance(each, argparse._SubParsersAction))
@@ -67,7 +83,7 @@ def commands():
 
 if __name__ == "__main__":
     sections = []
-    for title, entries in (("names", names()), ("commands", commands())):
+    for title, entries in (("names", names()), ("adapters", adapters()), ("commands", commands())):
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(entries[key])}" for key in sorted(entries))
         sections.append(f'"{title}": {{\n{lines}\n}}')
-    RECORD.write_text("{" + ",\n".join(sections) + "}\n")
+    Path(sys.argv[1]).write_text("{" + ",\n".join(sections) + "}\n")

@@ -1,12 +1,13 @@
 """A program written against a release keeps working: the surface may grow, but never shrink."""
 
 import json
+from pathlib import Path
 
 import pytest
 
 from tests.released import surface
 
-RELEASED = json.loads(surface.RECORD.read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("surface-*.json")}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -26,17 +27,30 @@ def breaks(old, new):
     return found + [f"{name} is new and required" for name in now.keys() - {p[0] for p in old} - optional]
 
 
-def test_every_released_name_takes_what_it_took():
-    current = surface.names()
-    assert RELEASED["names"].keys() - current.keys() == set()
-    broken = {name: breaks(old, current[name]) for name, old in RELEASED["names"].items() if old is not None}
+def assert_kept(released, current):
+    assert released.keys() - current.keys() == set()
+    broken = {name: breaks(old, current[name]) for name, old in released.items() if old is not None}
     assert {name: ways for name, ways in broken.items() if ways} == {}
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_every_released_command_keeps_its_flags_and_their_choices(command):
+@pytest.mark.parametrize("release", sorted(RELEASES))
+def test_every_released_name_takes_what_it_took(release):
+    assert_kept(RELEASES[release]["names"], surface.names())
+
+
+@pytest.mark.frameworks
+@pytest.mark.parametrize("release", sorted(name for name in RELEASES if "adapters" in RELEASES[name]))
+def test_every_released_adapter_takes_what_it_took(release):
+    assert_kept(RELEASES[release]["adapters"], surface.adapters())
+
+
+@pytest.mark.parametrize(
+    ("release", "command"),
+    [(name, command) for name in sorted(RELEASES) for command in RELEASES[name]["commands"]],
+)
+def test_every_released_command_keeps_its_flags_and_their_choices(release, command):
     current = surface.commands()[command]
-    for flag, choices in RELEASED["commands"][command].items():
+    for flag, choices in RELEASES[release]["commands"][command].items():
         assert flag in current
         assert not current[flag] or set(choices) <= set(current[flag])
 
