@@ -44,6 +44,7 @@ from async_topk._strategies.paper import PR, UB, MPro
 from async_topk._strategies.sample import Sample
 from async_topk._tuning import SelfTuning, TuningStatus
 from async_topk._types import Source
+from async_topk._version import __version__ as __version__
 
 _keep_old_names()
 

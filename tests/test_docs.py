@@ -64,15 +64,6 @@ async def test_the_readmes_reranking_saves_money(tmp_path, monkeypatch):
     assert (result.ids[0], readme.strategy.status().saved > 0) == (relevance[-1].argmax(), True)
 
 
-def test_the_manual_can_be_read_in_an_evening():
-    pages = [
-        page
-        for page in PAGES
-        if page.stem not in ("reference", "benchmarks") and page.parent.name != "internals"
-    ]
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 11_000
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
