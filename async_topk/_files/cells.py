@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import cast
 
 from async_topk._errors import FormatError
-from async_topk._files.columns import Header, Wanted
+from async_topk._files.columns import Wanted
 from async_topk._files.delimited import data_rows, find_dialect
-from async_topk._files.frames import parquet_frame, texts_of
+from async_topk._files.frames import parquet_rows
 from async_topk._files.keyed import first_line, is_json, json_table
 from async_topk._files.text import TextFile, undecoded
 
@@ -21,10 +21,7 @@ def read_cells(file: TextFile, names: tuple[str, ...], *, hint: str) -> Iterator
 
 def _rows(file: TextFile, wanted: Wanted) -> Iterator[tuple[str, Sequence[str]]]:
     if file.is_parquet:
-        frame = parquet_frame(file, wanted)
-        positions = Header(frame.column_names, file.name).locate(wanted).columns
-        rows = zip(*(texts_of(frame[at]) for at in positions), strict=True)
-        yield from ((f"row {number}", row) for number, row in enumerate(rows))
+        yield from ((f"row {number}", row) for number, row in enumerate(parquet_rows(file, wanted)))
     elif is_json(first_line(file)):
         table = json_table(file, wanted)
         for chunk in table.chunks(None):

@@ -77,10 +77,12 @@ def find_dialect(file: TextFile, names: tuple[str, ...]) -> Dialect:
 
 
 def data_rows(file: TextFile, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
-    """Each row under the header, with its line number."""
+    """Yields each row under the header, with its line number. It holds only a block of them at a time."""
     with file.open() as text:
-        block = list(islice(text, dialect.header_line, None))
-    return zip(*_careful_rows(block, (), dialect.header_line, dialect, file.name)[:2], strict=True)
+        done = len(list(islice(text, dialect.header_line)))
+        while block := text.readlines(_CHARACTERS_PER_BLOCK):
+            lines, rows, done = _careful_rows(block, text, done, dialect, file.name)
+            yield from zip(lines, rows, strict=True)
 
 
 def numeric_columns(file: TextFile, query: str | None, id: str | None) -> list[str]:

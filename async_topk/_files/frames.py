@@ -56,6 +56,15 @@ def parquet_frame(file: TextFile, wanted: Wanted) -> Any:
         return parquet.read(columns=sorted(used), use_threads=False)
 
 
+def parquet_rows(file: TextFile, wanted: Wanted) -> Iterator[tuple[str, ...]]:
+    """Yields the wanted cells of each row as text. It holds only a batch of rows at a time."""
+    with _parquet(file) as parquet:
+        header = parquet.schema_arrow.names
+        names = [header[at] for at in Header(header, file.name).locate(wanted).columns]
+        for batch in parquet.iter_batches(columns=sorted(set(names)), use_threads=False):
+            yield from zip(*(texts_of(batch[name]) for name in names), strict=True)
+
+
 def parquet_header(file: TextFile) -> Header:
     with _parquet(file) as parquet:
         return Header(parquet.schema_arrow.names, file.name)
