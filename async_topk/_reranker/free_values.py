@@ -1,0 +1,68 @@
+"""Fills the attributes that have no source, from the retriever's scores and the documents' metadata."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from async_topk._attribute import Attribute
+from async_topk._errors import ArgumentError
+from async_topk._reranker.documents import Candidate, number, retriever_scores
+from async_topk._search.strategy import Strategy
+
+RETRIEVER = "retriever"
+
+
+def with_retriever(attributes: Sequence[Attribute], strategy: Strategy | None) -> Sequence[Attribute]:
+    """Adds the retriever's score as a predictor, unless it is there or the strategy learned without it."""
+    names = tuple(attribute.name for attribute in attributes)
+    if RETRIEVER in names:
+        return attributes
+    fitted = strategy and strategy._fitted_for()
+    if fitted and fitted.names != (RETRIEVER, *names):
+        return attributes
+    return [Attribute(RETRIEVER, weight=0, cost=0), *attributes]
+
+
+class FreeValues:
+    """The `known=` of one query, and warnings about what its documents lack.
+
+    `weights` are the query's own, which may make a predictor count towards the score.
+    """
+
+    def __init__(
+        self, attributes: Sequence[Attribute], candidates: Sequence[Candidate], weights: Mapping[str, float]
+    ) -> None:
+        self._candidates = candidates
+        self.warnings: list[str] = []
+        self.known: dict[str, Sequence[object]] = {}
+        for attribute in attributes:
+            name, counts = attribute.name, weights.get(attribute.name, attribute.weight) != 0
+            sole_predictor = len(attributes) == 1 and not counts and not self._any_has(name)
+            if name == RETRIEVER or sole_predictor:
+                self.known[name] = self._scores(attribute, counts)
+            else:
+                self.known[name] = self._metadata(attribute, counts)
+
+    def _scores(self, attribute: Attribute, counts: bool) -> Sequence[float]:
+        if not counts:
+            return retriever_scores(self._candidates)
+        scores = [number(candidate.score) for candidate in self._candidates]
+        if any(map(math.isnan, scores)) and not attribute._states_missing:
+            raise ArgumentError(
+                f"attribute {attribute.name!r} counts towards the score, but a document has no score"
+            )
+        return scores
+
+    def _metadata(self, attribute: Attribute, counts: bool) -> Sequence[object]:
+        values = [candidate.metadata.get(attribute.name) for candidate in self._candidates]
+        if not counts:
+            return [number(value) for value in values]
+        if values and not self._any_has(attribute.name) and not attribute._states_missing:
+            self.warnings.append(
+                f"no document has a value for attribute {attribute.name!r}, so it is missing for all; "
+                f"if it stands for the retriever's score, name it {RETRIEVER!r}"
+            )
+        # The client refuses a value that is no number, and names its document.
+        return [math.nan if value is None else value for value in values]
+
+    def _any_has(self, name: str) -> bool:
+        return any(name in candidate.metadata for candidate in self._candidates)

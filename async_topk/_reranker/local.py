@@ -1,0 +1,101 @@
+"""Runs a model in this process: one batch at a time, with batches formed by length."""
+
+import asyncio
+import inspect
+import os
+import weakref
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+from async_topk._reranker.loading import identity_of, load_model, name_of, refuse_unusable
+from async_topk._reranker.text_source import TextSource, checked_scores
+
+
+class Sizes(NamedTuple):
+    """How much work a device is given at once. Lengths are in characters, with the question's.
+
+    Attributes:
+        request: The most passages in one request. A timeout loses the request that is under way.
+        batch: The most characters in one call of the model, with padding. It bounds the memory, and the
+            time that a cancelled query goes on running.
+        padding: The most padding in a batch. Beyond it, another call of the model costs less.
+    """
+
+    request: int
+    batch: int
+    padding: int
+
+
+_CPU = Sizes(request=16, batch=6_000, padding=400)
+# An accelerator gains from large batches. This one needs the memory of the stock call's 32 pairs of 512 tokens.
+_ACCELERATOR = Sizes(request=256, batch=64_000, padding=16_000)
+
+
+class LocalModel(TextSource):
+    """A model's name, or an object with `predict(pairs)`, as a source."""
+
+    local = True
+
+    def __init__(self, scorer: Any) -> None:
+        self._given = scorer
+        self.model = load_model(scorer) if isinstance(scorer, str | os.PathLike) else scorer
+        refuse_unusable(self.model)
+        on_cpu = str(getattr(self.model, "device", None) or "cpu").startswith("cpu")
+        self.sizes = _CPU if on_cpu else _ACCELERATOR
+        self._keywords = _parameters(self.model.predict)
+        self._worker: ThreadPoolExecutor | None = None
+        self._values_key = name_of(self.model)
+        if (identity := identity_of(self.model)) is not None:
+            self.cache_key = self._values_key = identity
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._given,)
+
+    async def _score(self, query: str, texts: list[str]) -> list[Any]:
+        distinct = sorted(dict.fromkeys(texts), key=len, reverse=True)
+        scores: dict[str, Any] = {}
+        self._worker = worker = _worker_of(self.model)
+        # A cancelled query hands over no further batch, and the next query's batch waits for the running one.
+        for batch in batches(distinct, len(query), self.sizes):
+            found = await asyncio.wrap_future(worker.submit(self._predict, query, batch))
+            scores.update(zip(batch, found, strict=True))
+        return [scores[text] for text in texts]
+
+    def _predict(self, query: str, texts: list[str]) -> list[Any]:
+        settings = {"batch_size": len(texts), "show_progress_bar": False}
+        accepted = {name: value for name, value in settings.items() if name in self._keywords}
+        return checked_scores(self.model.predict([(query, text) for text in texts], **accepted), len(texts))
+
+
+def batches(texts: Sequence[str], query_length: int, sizes: Sizes) -> Iterator[list[str]]:
+    """Splits texts that come longest first. A model pads each text of a batch to the length of the first."""
+    batch: list[str] = []
+    padding = 0
+    for text in texts:
+        if batch:
+            padding += len(batch[0]) - len(text)
+            padded_size = (len(batch) + 1) * (query_length + len(batch[0]))
+            if padding > sizes.padding or padded_size > sizes.batch:
+                yield batch
+                batch, padding = [], 0
+        batch.append(text)
+    if batch:
+        yield batch
+
+
+def _parameters(function: Any) -> set[str]:
+    try:
+        return set(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return set()
+
+
+# A worker lasts as long as a source holds it, and that source holds the model whose id is in the key.
+_workers: weakref.WeakValueDictionary[tuple[int, int], ThreadPoolExecutor] = weakref.WeakValueDictionary()
+
+
+def _worker_of(model: object) -> ThreadPoolExecutor:
+    """The one thread that calls this model, for all its rerankers. A forked child gets a new one."""
+    worker = ThreadPoolExecutor(1, thread_name_prefix="async-topk-model")
+    return _workers.setdefault((os.getpid(), id(model)), worker)

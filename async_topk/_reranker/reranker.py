@@ -1,0 +1,230 @@
+"""The public face of `Reranker`."""
+
+import asyncio
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+from async_topk._blocking import BlockingClient
+from async_topk._caches.base import Cache
+from async_topk._checks import real_number, whole_number
+from async_topk._errors import ArgumentError, TopKError
+from async_topk._reranker.documents import Candidate, candidates_of, lasting_ids, listed, own_id
+from async_topk._reranker.free_values import FreeValues, with_retriever
+from async_topk._reranker.hits import Hits
+from async_topk._reranker.scorers import attributes_of, gives_attributes
+from async_topk._result import Bill, Result
+from async_topk._search.strategy import Strategy, given_strategy
+from async_topk._strategies.exhaustive import Exhaustive
+from async_topk._tuning import SelfTuning, TuningStatus
+from async_topk._types import Context, Id
+
+_DEFAULT_K = 10
+
+
+@dataclass(frozen=True)
+class Question:
+    """One call of a reranker: the arguments for the client, and what turns its result into hits."""
+
+    arguments: dict[str, Any]
+    documents: Sequence[Any]
+    warnings: Sequence[str]
+
+    def hits(self, result: Result) -> Hits:
+        if self.warnings:
+            result = replace(result, warnings=(*self.warnings, *result.warnings))
+        return Hits(result, self.arguments["ids"], self.documents)
+
+
+class Reranker:
+    """Finds the best k documents for a question, and learns to score only those that could be among them.
+
+        reranker = Reranker("cross-encoder/ms-marco-MiniLM-L6-v2", k=5)
+        hits = reranker.rank(query, documents)
+
+    Make one and keep it. Any thread or event loop may call it, also in a forked process. It closes with
+    `close()`, as a `with` block ends, or at exit.
+
+    Args:
+        scorer: A cross-encoder's name or folder, which needs the `local` extra; an object with
+            `predict(pairs)`; a plain or async function `(query, texts) -> scores`; a `RerankSource` or
+            `JudgeSource`; attributes, which state prices, limits and smaller models; or a `BlockingClient`.
+            With no stated price, a passage costs its length.
+        folder: Where it keeps what it learns. Without one, it learns in memory.
+        k: How many documents to return. The default is 10, or the k of `strategy`.
+        recall: The mean share of the scorer's true top k to find. With 1, every answer is exact.
+        max_rounds: As in `Adaptive.fit`.
+        strategy: A strategy of your own, in place of `folder`, `recall` and `max_rounds`.
+        cache: As in `Client`.
+        background_allowance: As in `Client`.
+    """
+
+    def __init__(
+        self,
+        scorer: Any,
+        folder: str | os.PathLike[str] | None = None,
+        k: int | None = None,
+        recall: float = 0.95,
+        *,
+        max_rounds: int | None = None,
+        strategy: Strategy | None = None,
+        cache: Cache | None = None,
+        background_allowance: float | None = None,
+    ) -> None:
+        if k is None:
+            k = getattr(strategy, "k", None) or _DEFAULT_K
+        self._k = whole_number("k", k)
+        self._strategy: Strategy | None = None
+        if strategy is not None:
+            if folder is not None or max_rounds is not None:
+                raise ArgumentError("give either a strategy, or the folder and max_rounds to tune one with")
+            self._strategy = given_strategy(strategy)
+        elif real_number("recall", recall, above=0, maximum=1) < 1:
+            self._strategy = SelfTuning(folder, self._k, recall, max_rounds=max_rounds)
+
+        settings: dict[str, Any] = {"cache": cache, "background_allowance": background_allowance}
+        stated = {name: value for name, value in settings.items() if value is not None}
+        if not isinstance(scorer, BlockingClient):
+            self._client = BlockingClient(with_retriever(attributes_of(scorer), self._strategy), **stated)
+        elif stated:
+            raise ArgumentError(f"the scorer is a client, so give {' and '.join(stated)} to that client")
+        else:
+            self._client = scorer
+        self._free = [attribute for attribute in self._client._attributes if attribute._comes_with_query]
+        self._may_read_ids = isinstance(scorer, BlockingClient) or gives_attributes(scorer)
+
+    @property
+    def k(self) -> int:
+        """How many documents a call returns, unless it asks for another number."""
+        return self._k
+
+    @property
+    def bill(self) -> Bill:
+        """The bill of every call so far in this process."""
+        return self._client.bill
+
+    def rank(
+        self,
+        query: str,
+        documents: Iterable[Any],
+        k: int | None = None,
+        *,
+        scores: Iterable[float | None] | None = None,
+        min_score: float | None = None,
+        budget: float | None = None,
+        timeout: float | None = None,
+        on_error: Literal["raise", "degrade"] = "raise",
+        exact: bool = False,
+        context: Context | None = None,
+    ) -> Hits:
+        """Returns the best documents, best first.
+
+        Args:
+            query: The question.
+            documents: Strings, or dicts or objects with a `text`, `page_content`, `content` or `contents`.
+                Give them in the retriever's order.
+            k: How many to return, if not the reranker's own k.
+            scores: The retriever's score for each document. Without them, the order serves.
+            min_score: No document that scores less is returned.
+            budget: As in `Client.top_k`.
+            timeout: As in `Client.top_k`.
+            on_error: As in `Client.top_k`.
+            exact: Whether to score every document. Nothing is learned from such a call.
+            context: Further entries for the sources' context, which holds the question as `query`.
+
+        Raises:
+            ArgumentError: An argument is not usable. Nothing was spent.
+            QueryError: The scorer failed. Its `result` holds the bill.
+        """
+        limits = {"min_score": min_score, "budget": budget, "timeout": timeout, "on_error": on_error}
+        question = self._read(query, documents, scores, exact, k=k, context=context, **limits)
+        return question.hits(self._client.top_k(**question.arguments))
+
+    async def arank(
+        self,
+        query: str,
+        documents: Iterable[Any],
+        k: int | None = None,
+        *,
+        scores: Iterable[float | None] | None = None,
+        min_score: float | None = None,
+        budget: float | None = None,
+        timeout: float | None = None,
+        on_error: Literal["raise", "degrade"] = "raise",
+        exact: bool = False,
+        context: Context | None = None,
+    ) -> Hits:
+        """Does what `rank` does, for a caller that awaits. Cancelling it stops the spending."""
+        limits = {"min_score": min_score, "budget": budget, "timeout": timeout, "on_error": on_error}
+        question = self._read(query, documents, scores, exact, k=k, context=context, **limits)
+        return question.hits(await self._client._top_k_async(**question.arguments))
+
+    def wait(self) -> None:
+        """Blocks until the fit that is under way, if any, is in use. See `SelfTuning.wait`."""
+        if isinstance(self._strategy, SelfTuning):
+            self._strategy.wait()
+
+    def status(self) -> TuningStatus:
+        """What it has learned and saved. See `SelfTuning.status`."""
+        if not isinstance(self._strategy, SelfTuning):
+            raise TopKError("this reranker does not tune itself, so it has no status; see its bill")
+        return self._strategy.status()
+
+    def close(self) -> None:
+        """Closes the connections. Calls that still run raise `TopKError`."""
+        self._client.close()
+
+    def __enter__(self) -> Self:
+        self._client.__enter__()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return await asyncio.to_thread(self.__enter__)
+
+    async def __aexit__(self, *exception: object) -> None:
+        await asyncio.to_thread(self.close)
+
+    def __repr__(self) -> str:
+        return f"Reranker(k={self._k}, strategy={self._strategy!r})"
+
+    def _read(self, query: str, documents: Any, scores: Any, exact: bool, **options: Any) -> Question:
+        documents = listed("documents", documents)
+        candidates = candidates_of(documents, scores, [attribute.name for attribute in self._free])
+        if exact:
+            options["strategy"] = Exhaustive()
+        return self._question(query, documents, candidates, self._ids(candidates), **options)
+
+    def _ids(self, candidates: Sequence[Candidate]) -> Sequence[Id]:
+        """Positions, unless a source may read the documents' own ids, or a cache may key its values by id."""
+        cached = self._client._options["cache"] is not None
+        if self._may_read_ids and (cached or any(own_id(each) is not None for each in candidates)):
+            return lasting_ids(candidates)
+        return range(len(candidates))
+
+    def _question(
+        self,
+        query: str,
+        documents: Sequence[Any],
+        candidates: Sequence[Candidate],
+        ids: Sequence[Id],
+        **options: Any,
+    ) -> Question:
+        """`options` are arguments of `Client.top_k`. Those that are None keep their defaults."""
+        if not isinstance(query, str):
+            raise ArgumentError(f"the query must be a string, not {type(query).__name__}")
+        stated = {name: value for name, value in options.items() if value is not None}
+        free = FreeValues(self._free, candidates, stated.get("weights", {}))
+        arguments = {
+            "k": self._k,
+            "strategy": self._strategy,
+            **stated,
+            "ids": ids,
+            "texts": [candidate.text for candidate in candidates],
+            "known": free.known,
+            "context": {**stated.get("context", {}), "query": query},
+        }
+        return Question(arguments, documents, free.warnings)

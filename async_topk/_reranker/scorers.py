@@ -1,0 +1,87 @@
+"""Turns each kind of scorer into attributes."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from async_topk._attribute import Attribute, checked_attributes
+from async_topk._errors import ArgumentError
+from async_topk._limits import Limits, RetryPolicy
+from async_topk._reranker.local import LocalModel
+from async_topk._reranker.text_source import TextSource, checked_scores
+from async_topk._source import Attempt
+from async_topk.sources._base import BaseSource, Threads, within_attempt
+
+_NAME = "rerank"
+
+
+def gives_attributes(scorer: object) -> bool:
+    """Whether the scorer is one attribute or several, and not a model, a source or a function."""
+    if isinstance(scorer, str | bytes | BaseSource) or hasattr(scorer, "predict"):
+        return False
+    return isinstance(scorer, Attribute | Iterable)
+
+
+def attributes_of(scorer: Any) -> Sequence[Attribute]:
+    """A scorer that states no price is priced by length."""
+    if isinstance(scorer, Attribute):
+        return [scorer]
+    if gives_attributes(scorer):
+        return checked_attributes(scorer)
+    if isinstance(scorer, BaseSource):
+        return [_priced_by_length(scorer, count_tokens=_bytes_in)]
+    if isinstance(scorer, str | os.PathLike) or hasattr(scorer, "predict"):
+        model = LocalModel(scorer)
+        limits = Limits(batch_size=model.sizes.request, concurrency=1)
+        once = RetryPolicy(attempts=1, timeout=None)
+        return [_priced_by_length(model, count_tokens=len, limits=limits, retry=once)]
+    if callable(scorer):
+        # Only the function knows how long it may take, and a call in a thread cannot be interrupted.
+        return [_priced_by_length(ScoringFunction(scorer), count_tokens=len, retry=RetryPolicy(timeout=None))]
+    raise ArgumentError(
+        "the scorer must be a model's name, an object with predict(pairs), a function of (query, texts), "
+        f"a source such as a RerankSource, or attributes, not {type(scorer).__name__}"
+    )
+
+
+def _priced_by_length(source: Any, **settings: Any) -> Attribute:
+    return Attribute(_NAME, weight=1, cost=0, source=source, token_cost=1, **settings)
+
+
+def _bytes_in(text: str) -> int:
+    """A service's own count of tokens replaces this bound, if its replies report one."""
+    return len(text.encode("utf-8", "surrogatepass"))
+
+
+class ScoringFunction(TextSource):
+    """A plain or async function of `(query, texts)`, as a source. A plain one runs in a thread."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        _check_signature(function)
+        self._function = function
+        named = function if hasattr(function, "__qualname__") else type(function)
+        self._values_key = f"{named.__module__}.{named.__qualname__}"
+        # Two closures, lambdas or objects can share a name and give different scores.
+        if inspect.isfunction(function) and "<" not in function.__qualname__ and not function.__closure__:
+            self.cache_key = self._values_key
+
+    async def _score(self, query: str, texts: list[str]) -> list[Any]:
+        return await within_attempt(self._call, query, texts)
+
+    async def _call(self, attempt: Attempt, query: str, texts: list[str]) -> list[Any]:
+        return checked_scores(await Threads.of(attempt).call(self._function, query, texts), len(texts))
+
+
+def _check_signature(function: Callable[..., Any]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return  # Some compiled functions do not tell.
+    try:
+        signature.bind("query", ["text"])
+    except TypeError:
+        raise ArgumentError(
+            f"a function as the scorer must take (query, texts), but this one takes {list(signature.parameters)}; "
+            "a function of (ids, context, texts) is the source of an Attribute"
+        ) from None
