@@ -1,7 +1,7 @@
 """`async-topk demo`"""
 
 import asyncio
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from contextlib import aclosing
 from statistics import fmean
@@ -40,6 +40,13 @@ class Run(NamedTuple):
     result: Result
     recall: float
     seconds: float
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--days", type=int, default=2, metavar="N", help="for PR, MPro and Exhaustive, of 15 (default 2)"
+    )
+    parser.add_argument("--recall", type=float, default=0.95, metavar="R", help="the target (default 0.95)")
 
 
 def run(options: Namespace) -> Exit:
