@@ -33,8 +33,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python flushes once more as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.FAILED
+    except ArgumentError as error:
+        say(f"error: {error}")
+        return Exit.BAD_INPUT
     except (TopKError, OSError) as error:
-        named = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
-        say(f"error: {named or error}")
-        return Exit.BAD_INPUT if isinstance(error, ArgumentError) else Exit.FAILED
+        if isinstance(error, OSError) and error.filename:
+            say(f"error: {error.filename}: {error.strerror}")
+        else:
+            say(f"error: {error}")
+        return Exit.FAILED
     return code

@@ -1,16 +1,16 @@
-"""`async-topk check`"""
+"""`async-topk check` asks each service for one value, and says what is wrong."""
 
 import asyncio
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from async_topk._attribute import Attribute, request_groups, shared_setting
 from async_topk._cli.flags import add_live_flags
 from async_topk._cli.id_files import as_id, open_input
 from async_topk._cli.inputs import config_of, context_of
-from async_topk._cli.query_files import needs_texts, read_candidates, read_queries
+from async_topk._cli.query_files import FileQuery, needs_texts, read_candidates, read_queries
 from async_topk._cli.terminal import (
     Exit,
     amount,
@@ -25,11 +25,24 @@ from async_topk._client import Client
 from async_topk._config import Config
 from async_topk._errors import ArgumentError
 from async_topk._limits import RetryPolicy
-from async_topk._result import QueryError
+from async_topk._result import Bill, QueryError
 from async_topk._strategies.exhaustive import Exhaustive
+from async_topk._types import Id
 
 _SAMPLE_TEXT = "This passage checks that the service answers."
+_SAMPLE_QUESTION = "Does the service answer?"
 _NO_VALUE = "the service has no value for this id; if it should, check the id, id_type and the context"
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """A finding says how one attribute's service answered. Its fields are those of the JSON."""
+
+    name: str
+    ok: bool
+    value: float | None = None
+    seconds: float | None = None
+    message: str = ""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -53,80 +66,116 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> Exit:
     config = config_of(options)
-    groups = [[config.attributes[column] for column in group] for group in request_groups(config.attributes)]
-    given = [
-        _finding(members[0], True, "it comes with each query")
-        for members in groups
-        if members[0]._comes_with_query
+    findings = [
+        _Finding(attribute.name, ok=True, message="it comes with each query")
+        for attribute in config.attributes
+        if attribute._comes_with_query
     ]
+    groups = [[config.attributes[column] for column in group] for group in request_groups(config.attributes)]
     groups = [members for members in groups if not members[0]._comes_with_query]
     clients = [Client(_tried_once(members)) for members in groups]
     sample = _sample(options, config, [member for members in groups for member in members])
-    id_ = sample["ids"][0]
 
-    async def probe_all() -> list[list[dict[str, Any]]]:
+    async def probe_all() -> list[list[_Finding]]:
         async with config.client():  # Opening it checks the cache.
             pass
-        probes = (_probe(client, members, sample) for client, members in zip(clients, groups, strict=True))
+        probes = (
+            _probe(client, members, _with_question(sample, members, config))
+            for client, members in zip(clients, groups, strict=True)
+        )
         return await asyncio.gather(*probes)
 
     try:
         with progress_bar("Asking"):
-            findings = given + [finding for group in run_until_stopped(probe_all()) for finding in group]
+            findings += [finding for group in run_until_stopped(probe_all()) for finding in group]
     except KeyboardInterrupt:
         say(f"Bill: at most {amount(sum(client.bill.cost for client in clients))}.")
         raise
-    cost = sum(client.bill.cost for client in clients)
-    tokens = sum(client.bill.tokens + client.bill.output_tokens for client in clients)
     names = [attribute.name for attribute in config.attributes]
-    findings.sort(key=lambda finding: names.index(finding["name"]))
-    failures = sum(not finding["ok"] for finding in findings)
-    if options.json:
-        print_json({"id": id_, "ok": not failures, "cost": cost, "tokens": tokens, "attributes": findings})
-    else:
-        print_table(("Attribute", ">Value", ">Latency", "Finding"), map(_row, findings))
-        state = (
-            f"{failures} of {counted(len(findings), 'attribute')} failed"
-            if failures
-            else "Every service answered"
-        )
-        used = f", with {counted(tokens, 'token')}" if tokens else ""
-        print(f"\n{state} for id {id_!r}. Bill: {amount(cost)}{used}.")
-    return Exit.FAILED if failures else Exit.COMPLETE
+    findings.sort(key=lambda finding: names.index(finding.name))
+    _report(findings, sample["ids"][0], [client.bill for client in clients], as_json=options.json)
+    return Exit.COMPLETE if all(finding.ok for finding in findings) else Exit.FAILED
+
+
+def _report(findings: Sequence[_Finding], id_: Id, bills: Sequence[Bill], *, as_json: bool) -> None:
+    cost = sum(bill.cost for bill in bills)
+    tokens = sum(bill.tokens + bill.output_tokens for bill in bills)
+    failures = sum(not finding.ok for finding in findings)
+    if as_json:
+        listed = [asdict(finding) for finding in findings]
+        print_json({"id": id_, "ok": not failures, "cost": cost, "tokens": tokens, "attributes": listed})
+        return
+    print_table(("Attribute", ">Value", ">Latency", "Finding"), map(_row, findings))
+    state = "Every service answered"
+    if failures:
+        state = f"{failures} of {counted(len(findings), 'attribute')} failed"
+    bill = amount(cost)
+    if tokens:
+        bill += f", with {counted(tokens, 'token')}"
+    print(f"\n{state} for id {id_!r}. Bill: {bill}.")
 
 
 def _sample(options: Namespace, config: Config, asked: Sequence[Attribute]) -> dict[str, Any]:
-    """A query of one candidate, as arguments of `top_k`."""
+    """Returns a query of one candidate, as arguments of `top_k`."""
+    query = _given_query(options, config, asked)
+    if not query.ids:
+        raise ArgumentError(
+            "check needs an id that the services know: give --id ID or a file of ids, or set check.id"
+        )
+    text = options.text or _first_text(query) or config._check_text
+    if needs_texts(asked):
+        text = text or _SAMPLE_TEXT
+    context = {**config._check_context, **query.options.get("context", {}), **context_of(options)}
+    return {"ids": query.ids[:1], "texts": [text] if text else None, "context": context}
+
+
+def _given_query(options: Namespace, config: Config, asked: Sequence[Attribute]) -> FileQuery:
     if options.ids is None and (options.id_column or (options.encoding and not options.queries)):
         raise ArgumentError("--id-column and --encoding cannot apply, since no file of ids is given")
     if options.ids and options.queries:
         raise ArgumentError("give a file of ids or --queries, not both")
     integers = config.id_type == "integer"
-    query: dict[str, Any] = {"ids": [], "texts": None, "context": {}}
+    ids: list[Id] = []
     if options.id is not None:
-        query["ids"] = [as_id(options.id, "--id", integers)]
+        ids = [as_id(options.id, "--id", integers)]
     elif options.queries:
-        query = read_queries(open_input(options.queries, options.encoding), integers=integers)[0]
+        return read_queries(open_input(options.queries, options.encoding), integers=integers)[0]
     elif options.ids:
         file = open_input(options.ids, options.encoding)
-        query = read_candidates(
-            file, () if options.text else asked, column=options.id_column, integers=integers
-        )
+        from_file = () if options.text else asked
+        return read_candidates(file, from_file, column=options.id_column, integers=integers)
     elif config._check_id is not None:
-        query["ids"] = [as_id(config._check_id, "check.id", integers)]
-    elif all(needs_texts([attribute]) for attribute in asked):
-        query["ids"] = [1 if integers else "1"]
-    if not query["ids"]:
-        raise ArgumentError(
-            "check needs an id that the services know: give --id ID or a file of ids, or set check.id"
-        )
-    id_, texts = query["ids"][0], query["texts"]
-    own = (
-        texts.get(id_) if isinstance(texts, dict) else texts[0] if texts and isinstance(texts, list) else None
-    )
-    text = options.text or own or config._check_text or (_SAMPLE_TEXT if needs_texts(asked) else None)
-    context = {**config._check_context, **query["context"], **context_of(options)}
-    return {"ids": [id_], "texts": text and [text], "context": context}
+        ids = [as_id(config._check_id, "check.id", integers)]
+    else:
+        ids = _ids_that_will_do(config, asked, integers)
+    return FileQuery("1", "", {"ids": ids})
+
+
+def _ids_that_will_do(config: Config, asked: Sequence[Attribute], integers: bool) -> list[Id]:
+    """A source that is sent the text takes any id, and one with texts of its own takes any of theirs."""
+    own_texts = config._with_texts or {}
+    if not all(attribute.name in own_texts or needs_texts([attribute]) for attribute in asked):
+        return []
+    if not own_texts:
+        return [as_id("1", "check.id", integers)]
+    first, *others = own_texts.values()
+    return [id_ for id_ in first if all(id_ in other for other in others)]
+
+
+def _first_text(query: FileQuery) -> Any:
+    texts = query.options.get("texts")
+    if isinstance(texts, dict):
+        return texts.get(query.ids[0])
+    if isinstance(texts, list) and texts:
+        return texts[0]
+    return None
+
+
+def _with_question(sample: dict[str, Any], members: Sequence[Attribute], config: Config) -> dict[str, Any]:
+    """A reranker or a judge scores any question. Other services may know only some values of `query`."""
+    if needs_texts(members) or members[0].name in (config._with_texts or {}):
+        return sample | {"context": {"query": _SAMPLE_QUESTION} | sample["context"]}
+    return sample
 
 
 def _tried_once(members: Sequence[Attribute]) -> list[Attribute]:
@@ -135,36 +184,37 @@ def _tried_once(members: Sequence[Attribute]) -> list[Attribute]:
     return [replace(member, retry=once, weight=1.0) for member in members]
 
 
-async def _probe(
-    client: Client, members: Sequence[Attribute], sample: dict[str, Any]
-) -> list[dict[str, Any]]:
+async def _probe(client: Client, members: Sequence[Attribute], sample: dict[str, Any]) -> list[_Finding]:
     try:
         async with client:
             result = await client.top_k(k=1, strategy=Exhaustive(), **sample)
     except (ArgumentError, QueryError) as error:
-        return [_finding(member, False, str(error.__cause__ or error)) for member in members]
+        message = str(error.__cause__ or error)
+        if "context" in message:
+            message += "; give it with --context KEY=TEXT, or in check.context"
+        return [_Finding(member.name, ok=False, message=message) for member in members]
     seconds = result.bill.attributes[members[0].name].latency
     findings = []
     for member in members:
-        value = result.items[0].values[member.name]
+        found = _Finding(member.name, ok=True, value=result.items[0].values[member.name], seconds=seconds)
         if result.bill.attributes[member.name].missing:
-            findings.append(_finding(member, True, _NO_VALUE, None, seconds))
-        elif member.bounds and not member.bounds[0] <= value <= member.bounds[1]:
+            found = replace(found, value=None, message=_NO_VALUE)
+        elif (
+            member.bounds and not member.bounds[0] <= result.items[0].values[member.name] <= member.bounds[1]
+        ):
             outside = "outside the declared bounds [{:g}, {:g}]".format(*member.bounds)
-            findings.append(_finding(member, False, outside, value, seconds))
-        else:
-            findings.append(_finding(member, True, "", value, seconds))
+            found = replace(found, ok=False, message=outside)
+        findings.append(found)
     return findings
 
 
-def _finding(
-    attribute: Attribute, ok: bool, message: str, value: float | None = None, seconds: float | None = None
-) -> dict[str, Any]:
-    return {"name": attribute.name, "ok": ok, "value": value, "seconds": seconds, "message": message}
-
-
-def _row(finding: dict[str, Any]) -> tuple[str, ...]:
-    value = "" if finding["value"] is None else f"{finding['value']:.6g}"
-    latency = "" if finding["seconds"] is None else f"{finding['seconds'] * 1000:.0f} ms"
-    state = ": ".join(filter(None, ("ok" if finding["ok"] else "FAILED", finding["message"])))
-    return finding["name"], value, latency, state
+def _row(finding: _Finding) -> tuple[str, ...]:
+    value = latency = ""
+    if finding.value is not None:
+        value = f"{finding.value:.6g}"
+    if finding.seconds is not None:
+        latency = f"{finding.seconds * 1000:.0f} ms"
+    state = "ok" if finding.ok else "FAILED"
+    if finding.message:
+        state += f": {finding.message}"
+    return finding.name, value, latency, state

@@ -1,4 +1,4 @@
-"""`async-topk evaluate`"""
+"""`async-topk evaluate` replays strategies over history, to show their cost and recall."""
 
 import os
 from argparse import ArgumentParser, Namespace
@@ -8,14 +8,12 @@ from importlib.util import find_spec
 from async_topk._attribute import Attribute
 from async_topk._checks import real_number
 from async_topk._cli.flags import FITTED, add_attributes_flag, add_fitting_flags, add_table_flags
-from async_topk._cli.inputs import (
+from async_topk._cli.inputs import check_output, histories_of, offline_config_of
+from async_topk._cli.strategies import (
     DEFAULT_RECALL,
     FOR_MODELS,
-    check_output,
     fit_kind,
-    histories_of,
     k_for,
-    offline_config_of,
     saved_or_unfitted,
     settings_for,
 )
@@ -35,6 +33,7 @@ from async_topk._evaluation.report import Evaluation, Measure
 from async_topk._history import History
 
 _TEST_SHARE = 0.3
+_FITTED_BY_DEFAULT = ("adaptive", "cascade", "pr", "mpro")
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -75,7 +74,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> Exit:
     config = offline_config_of(options)
     attributes = config.attributes
-    usual = FITTED[:-1] if config.score is None else FOR_MODELS
+    usual = _FITTED_BY_DEFAULT if config.score is None else FOR_MODELS
     names = list(dict.fromkeys(_as_name(given) for given in options.strategy or usual))
     kinds = [name for name in names if name in FITTED]
     # A sample of weights also serves to replay a saved strategy.
@@ -87,9 +86,8 @@ def run(options: Namespace) -> Exit:
     k = k_for(options.k, list(ready.values()))
     with progress_bar("Reading history"):
         train, test = _split(options, attributes, fitting=bool(kinds))
-    if not options.strategy and (
-        options.weights or any(each.weights for each in (*train._queries, *test._queries))
-    ):
+    weights_vary = options.weights or any(query.weights for query in (*train._queries, *test._queries))
+    if weights_vary and not options.strategy:
         say("note: the weights vary by query, so only adaptive is fitted")
         names = ["adaptive"]
 
@@ -144,16 +142,19 @@ def _check_plot(path: str) -> None:
 
 
 def _split(options: Namespace, attributes: Sequence[Attribute], *, fitting: bool) -> tuple[History, History]:
-    """The queries to fit on and those to replay. The later ones are replayed, as in real use."""
+    """Returns the queries to fit on and those to replay. The later ones are replayed, as in real use."""
     share = _TEST_SHARE if options.test_share is None else options.test_share
     share = real_number("--test-share", share, above=0, maximum=0.99)
     if not fitting and (options.train or options.test_share is not None):
         raise ArgumentError("--train and --test-share cannot apply, since no strategy is to be fitted")
     if options.train and options.test_share is not None:
         raise ArgumentError("give --train or --test-share, not both")
-    history, *train = histories_of([options.history, *filter(None, [options.train])], attributes, options)
-    if train or not fitting:
-        return train[0] if train else history[:0], history
+    if options.train:
+        test, train = histories_of([options.history, options.train], attributes, options)
+        return train, test
+    (history,) = histories_of([options.history], attributes, options)
+    if not fitting:
+        return history[:0], history
     if len(history) < 2:
         raise ArgumentError(
             "fitting and replaying need separate queries: give two or more, or add --train FILE"
@@ -164,13 +165,16 @@ def _split(options: Namespace, attributes: Sequence[Attribute], *, fitting: bool
 
 def _print(evaluation: Evaluation, train_queries: int, recall: float | None) -> None:
     heading = f"Top {evaluation.k} over {counted(evaluation.queries, 'query', 'queries')}"
-    heading += f", after fitting on {counted(train_queries, 'other')}" if train_queries else ""
-    heading += "" if evaluation.budget is None else f", each with a budget of {evaluation.budget:g}"
-    print(
-        f"{heading}. Means, with {evaluation.confidence:.0%} intervals:\n"
-        if evaluation.queries > 1
-        else f"{heading}:\n"
-    )
+    if train_queries:
+        heading += f", after fitting on {counted(train_queries, 'other')}"
+    if evaluation.budget is not None:
+        heading += f", each with a budget of {evaluation.budget:g}"
+    if evaluation.queries > 1:
+        heading += f". Means, with {evaluation.confidence:.0%} intervals"
+    print(f"{heading}:\n")
+    headings = ["Strategy", "Cost, of full", "Recall", ">Cost", ">Requests", ">Round trips"]
+    if recall is not None:
+        headings.append(f">Cost at {recall:g}")
     rows = []
     for name, report in evaluation.items():
         row = [name, _interval(report.cost_fraction, ".1%"), _interval(report.recall, ".3f")]
@@ -182,16 +186,13 @@ def _print(evaluation: Evaluation, train_queries: int, recall: float | None) -> 
         if recall is not None:
             row.append("never" if (cost := report.cost_at(recall)) is None else f"{cost:.1%}")
         rows.append(row)
-    at_recall = [] if recall is None else [f">Cost at {recall:g}"]
-    print_table(
-        ["Strategy", "Cost, of full", "Recall", ">Cost", ">Requests", ">Round trips", *at_recall], rows
-    )
+    print_table(headings, rows)
     for title, header, further in evaluation._further_tables():
         print(f"\n{printable(title)}:\n")
         print_table([name[0].upper() + name[1:] if name.islower() else name for name in header], further)
 
 
 def _interval(measure: Measure, form: str) -> str:
-    return f"{measure.mean:{form}}" + (
-        "" if measure.low is None else f" ({measure.low:{form}}-{measure.high:{form}})"
-    )
+    if measure.low is None:
+        return f"{measure.mean:{form}}"
+    return f"{measure.mean:{form}} ({measure.low:{form}}-{measure.high:{form}})"

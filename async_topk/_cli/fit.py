@@ -1,4 +1,4 @@
-"""`async-topk fit`"""
+"""`async-topk fit` learns a strategy from history, and saves it."""
 
 import shlex
 from argparse import ArgumentParser, Namespace
@@ -11,16 +11,11 @@ from async_topk._cli.flags import (
     add_fitting_flags,
     add_table_flags,
 )
-from async_topk._cli.inputs import (
-    check_output,
-    fit_kind,
-    histories_of,
-    k_for,
-    offline_config_of,
-    settings_for,
-)
+from async_topk._cli.inputs import check_output, histories_of, offline_config_of
+from async_topk._cli.strategies import fit_kind, k_for, settings_for
 from async_topk._cli.terminal import Exit, counted, print_json, print_table, printable, progress_bar
 
+# The summary shows those of these attributes that the fitted strategy has.
 _FACTS = (
     "k",
     "recall",
@@ -34,7 +29,11 @@ _FACTS = (
     "ranked",
     "advice",
 )
-
+_PROMISES = {
+    True: ", promised as a mean over queries like these",
+    False: ", not promised: that needs more queries",
+    None: "",
+}
 
 _NOTES = """\
 It calls no service and needs no secret. A table of attributes has the columns name, weight and cost, and
@@ -77,14 +76,17 @@ def run(options: Namespace) -> Exit:
     }
     choices = getattr(strategy, "round_trips", ())
     if options.json:
-        listed = [{"max_rounds": rounds, "expected_cost": cost} for rounds, cost in choices]
-        print_json(summary | ({"round_trips": listed} if listed else {}))
+        if choices:
+            summary["round_trips"] = [
+                {"max_rounds": rounds, "expected_cost": cost} for rounds, cost in choices
+            ]
+        print_json(summary)
         return Exit.COMPLETE
     print(*map(printable, _lines(summary)), sep="\n")
     if len(choices) > 1:
         print("\nCost against round trips, at the same recall:")
         rows = (
-            (rounds, f"{cost:.1%}", "this fit" * (cost == summary["expected_cost"]))
+            (rounds, f"{cost:.1%}", "this fit" if cost == summary["expected_cost"] else "")
             for rounds, cost in choices
         )
         print_table((">--max-rounds", ">Expected cost", ""), rows)
@@ -99,13 +101,7 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         key.replace("_", " "): summary[key] for key in ("k", "confidence", "max_rounds") if key in summary
     }
     if "recall" in summary:
-        promise = {
-            True: ", promised as a mean over queries like these",
-            False: ", not promised: that needs more queries",
-        }
-        facts["target recall"] = (
-            f"{summary['recall']:g}{promise[summary['promised']] if 'promised' in summary else ''}"
-        )
+        facts["target recall"] = f"{summary['recall']:g}{_PROMISES[summary.get('promised')]}"
     if "expected_recall" in summary:
         facts["expected recall"] = f"{summary['expected_recall']:.3f}"
     if "expected_cost" in summary:

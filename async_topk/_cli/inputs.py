@@ -1,16 +1,16 @@
-"""The options that several commands share, as the objects that they name."""
+"""Turns the flags that several commands share into the objects that they name."""
 
 import json
 import os
 import re
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from async_topk._attribute import Attribute
 from async_topk._cli.flags import DEFAULT_CONFIG
-from async_topk._cli.id_files import open_input
-from async_topk._cli.query_files import read_weights
+from async_topk._cli.strategies import DEFAULT_K as DEFAULT_K
+from async_topk._cli.strategies import fit_kind as fit_kind
 from async_topk._cli.terminal import say
 from async_topk._config import Config, load_config
 from async_topk._config.attribute_table import read_attribute_table
@@ -22,12 +22,10 @@ from async_topk._files.text import TextFile
 from async_topk._history import History
 from async_topk._history.reading import HistoryReader
 from async_topk._search.models import load_model
-from async_topk._search.strategy import Strategy
-from async_topk._strategies.adaptive import Adaptive
-from async_topk._strategies.cascade.strategy import Cascade
-from async_topk._strategies.exhaustive import Exhaustive
-from async_topk._strategies.loading import load_strategy
-from async_topk._strategies.paper import PR, UB, MPro
+
+# Excel may start a CSV with `sep=;`, which is no key of a config.
+_STARTS_AS_TOML = re.compile(r"\[|(?!sep=)[\w.]+\s*=")
+_TABLE_FLAGS = ("query_column", "id_column", "column", "label_column", "tokens_column", "encoding", "decimal")
 
 
 def config_of(options: Namespace) -> Config:
@@ -35,13 +33,15 @@ def config_of(options: Namespace) -> Config:
 
 
 def offline_config_of(options: Namespace) -> Config:
-    """From a config, without its secrets, or from a `name,weight,cost` table."""
+    """Reads a config without its secrets, or a `name,weight,cost` table."""
     path = _config_path(options, "a CSV with the columns name, weight and cost will do")
-    file, score_file = TextFile(path, max_bytes=MAX_BYTES), getattr(options, "score", None)
-    if path.lower().endswith(".toml") or re.match(r"\[|(?!sep=)[\w.]+\s*=", first_line(file)):
+    file = TextFile(path, max_bytes=MAX_BYTES)
+    score_file = getattr(options, "score", None)
+    if path.lower().endswith(".toml") or _STARTS_AS_TOML.match(first_line(file)):
         return config_from(file, offline=True, score_file=score_file)
     attributes = read_attribute_table(file, weighted=score_file is None)
-    return Config(attributes, None, "text", None, {}, None if score_file is None else load_model(score_file))
+    score = None if score_file is None else load_model(score_file)
+    return Config(attributes, cache=None, id_type="text", _check_id=None, _check_context={}, score=score)
 
 
 def histories_of(
@@ -70,15 +70,7 @@ def histories_of(
 
 
 def refuse_table_options(options: Namespace, reason: str) -> None:
-    for key in (
-        "query_column",
-        "id_column",
-        "column",
-        "label_column",
-        "tokens_column",
-        "encoding",
-        "decimal",
-    ):
+    for key in _TABLE_FLAGS:
         if getattr(options, key):
             raise ArgumentError(f"--{key.replace('_', '-')} cannot apply, since {reason}")
 
@@ -111,94 +103,24 @@ def check_output(path: str, *inputs: str | None) -> None:
         raise ArgumentError(
             f"cannot write {path}: it must name a file in a folder that exists and is writable"
         )
-    if os.path.exists(path) and any(
-        given and os.path.exists(given) and os.path.samefile(path, given) for given in inputs
-    ):
+    existing = [given for given in inputs if given and os.path.exists(given)]
+    if os.path.exists(path) and any(os.path.samefile(path, given) for given in existing):
         raise ArgumentError(f"{path} is an input of this command, and would be overwritten")
 
 
 def _config_path(options: Namespace, advice: str) -> str:
-    if options.config is None and not os.path.exists(DEFAULT_CONFIG):
+    if options.config is not None:
+        return str(options.config)
+    if not os.path.exists(DEFAULT_CONFIG):
         raise ArgumentError(f"there is no {DEFAULT_CONFIG} here, so name a file with --config; {advice}")
-    return DEFAULT_CONFIG if options.config is None else str(options.config)
+    return DEFAULT_CONFIG
 
 
 def _pairs(entries: Sequence[str], option: str) -> list[tuple[str, str]]:
+    pairs = []
     for entry in entries:
-        if not re.match("[^=]+=", entry):
+        name, equals, value = entry.partition("=")
+        if not name or not equals:
             raise ArgumentError(f"{option} takes NAME=VALUE, and {entry!r} has no name before an '='")
-    return [(name, value) for name, _, value in (entry.partition("=") for entry in entries)]
-
-
-DEFAULT_K = 10
-DEFAULT_RECALL = 0.95
-FOR_MODELS = ("adaptive", "cascade")
-
-_UNFITTED: dict[str, Callable[[], Strategy]] = {"exhaustive": Exhaustive, "mpro": MPro, "ub": UB}
-_SETTINGS = {
-    "adaptive": ("recall", "confidence", "max_rounds", "unranked", "weights"),
-    "cascade": ("recall",),
-    "pr": ("recall", "schedule", "alpha"),
-    "mpro": ("schedule",),
-    "ub": ("schedule",),
-}
-
-
-def saved_or_unfitted(given: str) -> Strategy:
-    if given.lower() in _UNFITTED:
-        return _UNFITTED[given.lower()]()
-    if given.lower() in _SETTINGS and not os.path.exists(given):
-        raise ArgumentError(
-            f"{given} learns from history: run `async-topk fit`, then give the file that it saves"
-        )
-    return load_strategy(given)
-
-
-def k_for(given: int | None, strategies: Sequence[Strategy | None]) -> int:
-    return (
-        given
-        if given is not None
-        else next((k for each in strategies if (k := getattr(each, "k", None))), DEFAULT_K)
-    )
-
-
-def settings_for(kinds: Sequence[str], options: Namespace, always: Sequence[str] = ()) -> dict[str, Any]:
-    """The fitting options that were given. One that none of `kinds` takes is refused, unless in `always`."""
-    keys = dict.fromkeys(key for keys in _SETTINGS.values() for key in keys)
-    given = {key: value for key in keys if (value := getattr(options, key)) is not None}
-    for key in given:
-        if key not in always and not any(key in _SETTINGS[kind] for kind in kinds):
-            takers = ", ".join(kind for kind, keys in _SETTINGS.items() if key in keys)
-            raise ArgumentError(f"--{key.replace('_', '-')} applies only to fitting {takers}")
-    if "weights" in given:
-        given["weights"] = read_weights(open_input(given["weights"], None))
-    return given
-
-
-def fit_kind(
-    kind: str,
-    history: History,
-    attributes: Sequence[Attribute],
-    k: int,
-    settings: dict[str, Any],
-    progress: Callable[[float], object],
-    score: object = None,
-) -> Strategy:
-    if score is not None and kind not in FOR_MODELS:
-        raise ArgumentError(f"{kind} needs a weighted sum; for a model, fit {' or '.join(FOR_MODELS)}")
-    own: dict[str, Any] = {
-        key: value for key, value in ({"recall": DEFAULT_RECALL} | settings).items() if key in _SETTINGS[kind]
-    }
-    if "," in own.get("schedule", ""):
-        own["schedule"] = [name.strip() for name in own["schedule"].split(",")]
-    if kind == "adaptive":
-        ranked = not own.pop("unranked", False)
-        return Adaptive.fit(history, attributes, k, ranked=ranked, score=score, progress=progress, **own)
-    if kind == "cascade":
-        return Cascade.fit(history, attributes, k, score=score, progress=progress, **own)
-    if kind == "pr":
-        recall = own.pop("recall")
-        return PR.fit(
-            history, attributes, k, min_accuracy=None if "alpha" in own else recall, progress=progress, **own
-        )
-    return (MPro if kind == "mpro" else UB).fit(history, attributes, **own)
+        pairs.append((name, value))
+    return pairs

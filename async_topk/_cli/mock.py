@@ -1,55 +1,26 @@
-"""`async-topk mock`"""
+"""`async-topk mock` serves priced attributes to try things on."""
 
 import asyncio
 import json
-import os
 import shlex
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
-from async_topk._attribute import Attribute
-from async_topk._checks import real_number, whole_number
+from async_topk._checks import real_number
 from async_topk._cli.flags import DEFAULT_CONFIG, add_attributes_flag, add_table_flags
 from async_topk._cli.id_files import ids_text
-from async_topk._cli.inputs import histories_of, offline_config_of, refuse_table_options
+from async_topk._cli.mock_stock import Stock, stock_of
 from async_topk._cli.parser import NEXT_STEPS
 from async_topk._cli.terminal import Exit, amount, counted, printable, run_until_stopped, say
 from async_topk._config.document import key_text, quoted
-from async_topk._data import load_flights
 from async_topk._errors import ArgumentError
-from async_topk._files.delimited import numeric_columns
-from async_topk._files.parts import part_paths
-from async_topk._files.rows import MAX_BYTES, MAX_CELLS
-from async_topk._files.text import TextFile
 from async_topk.mock_server import Caps, Faults, Latency, MockServer
-
-_GENERATED_QUERIES = 41
-_MOST_ROWS, _MOST_ATTRIBUTES = 10_000_000, 100_000
-
-
-class Stock(NamedTuple):
-    """What is on sale: a matrix and its ids for each query, the last of which is the new one."""
-
-    about: str
-    attributes: Sequence[Attribute]
-    names: Sequence[str]
-    ids: Sequence[Sequence[str]]
-    values: Sequence[Any]
-
-    @property
-    def needs_context(self) -> bool:
-        return len({id_ for ids in self.ids for id_ in ids}) < sum(map(len, self.ids))
-
-    def context(self, query: int) -> dict[str, str]:
-        return {"query": self.names[query]} if self.needs_context else {}
-
 
 _NOTES = """\
 It serves the bundled flights, generated values (--rows, for --width attributes or those of --config), or
@@ -93,9 +64,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> Exit:
     try:
-        return _run(_stock(options), options)
+        return _run(stock_of(options), options)
     except MemoryError:
-        pass  # What it holds is freed first.
+        pass  # The error is raised below, once this one has let go of the memory.
     raise ArgumentError(
         "there is too little memory to serve so many values; give fewer --rows or a smaller table"
     )
@@ -112,8 +83,9 @@ def _run(stock: Stock, options: Namespace) -> Exit:
 
     async def serve() -> None:
         async with server:
-            steps = [] if options.init is None else _write_starter_files(stock, server.url(), options)
-            lines = [f"Serving {stock.about} at {server.url()} until Ctrl-C.", *steps]
+            lines = [f"Serving {stock.about} at {server.url()} until Ctrl-C."]
+            if options.init is not None:
+                lines += _write_starter_files(stock, server.url(), options)
             print(*map(printable, lines), sep="\n", flush=True)
             await asyncio.Event().wait()
 
@@ -125,65 +97,12 @@ def _run(stock: Stock, options: Namespace) -> Exit:
     return Exit.COMPLETE
 
 
-def _stock(options: Namespace) -> Stock:
-    if options.table is not None:
-        if options.rows is not None:
-            raise ArgumentError("give a table or --rows, not both")
-        attributes = _table_attributes(options)
-        (table,) = histories_of([options.table], attributes, options)
-        return Stock(options.table, attributes, table.queries, table.ids, list(table))
-    refuse_table_options(options, "no table is given")
-    if options.rows is not None or options.config is not None:
-        return _generated(options)
-    attributes, train, test = load_flights()
-    days = [*train.queries, test.queries[len(test) // 2]]
-    ids = [
-        [f"{id_}@{day}" for id_ in own]
-        for day, own in zip(days, (*train.ids, test.ids[len(test) // 2]), strict=True)
-    ]
-    return Stock(f"{len(days)} days of flights", attributes, days, ids, [*train, test[len(test) // 2]])
-
-
-def _table_attributes(options: Namespace) -> Sequence[Attribute]:
-    """With no config, each column of numbers in a CSV gets a weight and a cost of 1."""
-    # A shell creates the file that --print-config is sent to before this runs.
-    if options.config is None and not (os.path.exists(DEFAULT_CONFIG) and os.path.getsize(DEFAULT_CONFIG)):
-        file = TextFile(part_paths(options.table)[0], max_bytes=MAX_BYTES, encoding=options.encoding)
-        if not file.is_parquet and (names := numeric_columns(file, options.query_column, options.id_column)):
-            return [Attribute(name, 1) for name in names]
-    return offline_config_of(options).attributes
-
-
-def _generated(options: Namespace) -> Stock:
-    rows = whole_number("--rows", 1000 if options.rows is None else options.rows)
-    random = np.random.default_rng(whole_number("--seed", options.seed, minimum=0))
-    attributes: Sequence[Attribute]
-    if options.config is None:
-        width = whole_number("--width", options.width)
-        real_number("--width", width, maximum=_MOST_ATTRIBUTES)
-        terms = random.uniform(0.05, 1, (width, 2)).round(2).tolist()
-        attributes = [
-            Attribute(f"a{at}", weight, cost, bounds=(0, 1)) for at, (weight, cost) in enumerate(terms, 1)
-        ]
-    else:
-        attributes = offline_config_of(options).attributes
-    low, high = np.array([attribute.bounds or (0, 1) for attribute in attributes]).T
-    # Large matrices get fewer queries, so that the server starts at once.
-    most = min(_MOST_ROWS, MAX_CELLS // len(attributes))
-    if rows > most:
-        raise ArgumentError(f"--rows must be at most {most:,} for {counted(len(attributes), 'attribute')}")
-    count = min(_GENERATED_QUERIES, max(1, min(200_000, most) // rows))
-    ids = [list(map(str, range(query * rows + 1, (query + 1) * rows + 1))) for query in range(count)]
-    values = list(random.uniform(low, high, (count, rows, len(attributes))))
-    about = f"{counted(count * rows, 'generated candidate')} of {counted(len(attributes), 'attribute')}"
-    return Stock(about, attributes, [str(query + 1) for query in range(count)], ids, values)
-
-
 def _server(stock: Stock, options: Namespace) -> MockServer:
     values: Any = dict(zip(stock.names, stock.values, strict=True))
     ids: Any = dict(zip(stock.names, stock.ids, strict=True))
     if not stock.needs_context:
         values, ids = np.concatenate(stock.values), [id_ for own in stock.ids for id_ in own]
+    # The share is split between four kinds of fault.
     share = real_number("--faults", options.faults, minimum=0, maximum=1) / 4
     return MockServer(
         stock.attributes,
@@ -213,9 +132,11 @@ def _config_text(stock: Stock, url: str, batch_size: int | None) -> str:
         lines += [
             f"{key} = {value!r}" for key in ("request_cost", "missing") if (value := getattr(attribute, key))
         ]
-        lines += [f"bounds = {list(attribute.bounds)}"] if attribute.bounds else []
+        if attribute.bounds:
+            lines.append(f"bounds = {list(attribute.bounds)}")
         lines.append(f"source.url = {quoted(url + '/' + quote(attribute.name, safe=''))}")
-        lines += [f"limits.batch_size = {batch_size}"] if batch_size else []
+        if batch_size:
+            lines.append(f"limits.batch_size = {batch_size}")
         tables.append("\n".join(lines) + "\n")
     return "\n".join(tables)
 

@@ -1,15 +1,17 @@
-"""`async-topk query`"""
+"""`async-topk query` finds the top k, or records history."""
 
 import asyncio
 from argparse import ArgumentParser, Namespace
 from collections.abc import AsyncIterator
+from dataclasses import replace
 from typing import Any
 
 from async_topk._cli.flags import add_live_flags
 from async_topk._cli.id_files import open_input
-from async_topk._cli.inputs import DEFAULT_RECALL, config_of, context_of, k_for, saved_or_unfitted, weights_of
-from async_topk._cli.query_files import read_candidates, read_queries
-from async_topk._cli.results import ResultPrinter, bill_line
+from async_topk._cli.inputs import config_of, context_of, weights_of
+from async_topk._cli.query_files import FileQuery, read_candidates, read_queries
+from async_topk._cli.results import FORMATS, ResultPrinter, bill_line
+from async_topk._cli.strategies import DEFAULT_RECALL, k_for, saved_or_unfitted
 from async_topk._cli.terminal import Exit, amount, counted, progress_bar, run_until_stopped, say
 from async_topk._client import Client
 from async_topk._config import Config
@@ -38,6 +40,9 @@ ids:
 --format csv:
   It is made for spreadsheets. An id that one would change or run, such as 007, 1e5, MAR1 or =A1, is
   written as ="007", and text that is not ASCII gets a byte-order mark. Programs should read the JSON.
+
+--format trec:
+  It is a TREC run of the winners, for trec_eval and ir_measures. A query goes by its name or number.
 
 exit codes:
   0  complete           3  partial: any query out of budget or time, or degraded
@@ -76,7 +81,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="read this share of queries in full, to measure recall; --record keeps those",
     )
     add("--concurrency", type=int, default=4, metavar="N", help="how many --queries run at once (default 4)")
-    add("-f", "--format", choices=("table", "json", "csv"), default="table")
+    add("-f", "--format", choices=FORMATS, default="table")
     add("--json", dest="format", action="store_const", const="json", help="the same as --format json")
     add_live_flags(parser)
     parser.epilog = _NOTES
@@ -135,57 +140,69 @@ def _strategy(options: Namespace, config: Config) -> Strategy | None:
     return Exhaustive()
 
 
-def _queries(options: Namespace, config: Config) -> list[dict[str, Any]]:
+def _queries(options: Namespace, config: Config) -> list[FileQuery]:
     if options.queries and options.ids:
         raise ArgumentError("give a file of ids or --queries, not both")
     if options.queries and options.id_column:
         raise ArgumentError("--id-column cannot apply to --queries, which is not a table")
     shared = {"context": context_of(options), "weights": weights_of(options)}
-    file, integers = open_input(options.queries or options.ids, options.encoding), config.id_type == "integer"
+    file = open_input(options.queries or options.ids, options.encoding)
+    integers = config.id_type == "integer"
     if options.queries:
         queries = read_queries(file, integers=integers)
     else:
         queries = [read_candidates(file, config.attributes, column=options.id_column, integers=integers)]
-        if not queries[0]["ids"]:
+        if not queries[0].ids:
             say(f"warning: {file.name} holds no id")
-    return [query | {key: given | query[key] for key, given in shared.items()} for query in queries]
+    return [_with_shared(query, shared) for query in queries]
 
 
-def _check_all(queries: list[dict[str, Any]], settings: dict[str, Any], config: Config) -> None:
+def _with_shared(query: FileQuery, shared: dict[str, dict[str, Any]]) -> FileQuery:
+    """A query's own context and weights are laid over those of the flags, key by key."""
+    merged = {key: given | query.options.get(key, {}) for key, given in shared.items()}
+    return replace(query, options=query.options | merged)
+
+
+def _check_all(queries: list[FileQuery], settings: dict[str, Any], config: Config) -> None:
     """A mistake in the last query must not be found after the others have been paid for."""
     reader = ArgumentReader(config.attributes, Layout(config.attributes, config.score))
     reader.read(settings | {"ids": []})
-    # Going on past failures is a way to do without some texts.
-    with_texts = {} if settings["on_error"] == "degrade" else config._with_texts or {}
     for query in queries:
+        arguments = settings | query.options
         try:
-            reader.read(settings | _arguments(query))
-            for name in with_texts.keys() - query["known"].keys():
-                for id_ in query["ids"]:
-                    if id_ not in with_texts[name] and str(id_) not in with_texts[name]:
-                        raise ArgumentError(f"the source of attribute {name!r} has no text for id {id_!r}")
+            reader.read(arguments)
+            # Going on past failures is a way to do without some texts.
+            if arguments["on_error"] != "degrade":
+                _check_own_texts(query, config)
         except ArgumentError as error:
-            raise ArgumentError(": ".join(filter(None, (query["where"], str(error))))) from None
+            raise ArgumentError(": ".join(filter(None, (query.where, str(error))))) from None
 
 
-def _arguments(query: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in query.items() if key in QUERY_KEYS}
+def _check_own_texts(query: FileQuery, config: Config) -> None:
+    for name, with_text in (config._with_texts or {}).items():
+        lacking = [id_ for id_ in query.ids if id_ not in with_text and str(id_) not in with_text]
+        if lacking and name not in query.options.get("known", {}):
+            raise ArgumentError(f"the source of attribute {name!r} has no text for id {lacking[0]!r}")
+
+
+def _arguments(query: FileQuery) -> dict[str, Any]:
+    return {key: value for key, value in query.options.items() if key in QUERY_KEYS}
 
 
 async def _ask_one(
-    client: Client, query: dict[str, Any], settings: dict[str, Any], printer: ResultPrinter
+    client: Client, query: FileQuery, settings: dict[str, Any], printer: ResultPrinter
 ) -> None:
     with progress_bar("Querying") as advance:
-        async with client.stream(**_arguments(query), **settings) as snapshots:
+        async with client.stream(**settings | _arguments(query)) as snapshots:
             async for snapshot in snapshots:
-                settled = 1 - snapshot.open_rows / max(1, len(query["ids"]))
+                settled = 1 - snapshot.open_rows / max(1, len(query.ids))
                 advance(settled, f"spent {amount(snapshot.cost)} ({snapshot.cost_fraction:.0%} of full)")
     assert snapshot.result is not None
     printer.show(snapshot.result)
 
 
 async def _ask_many(
-    client: Client, queries: list[dict[str, Any]], settings: dict[str, Any], printer: ResultPrinter
+    client: Client, queries: list[FileQuery], settings: dict[str, Any], printer: ResultPrinter
 ) -> None:
     async def drawn() -> AsyncIterator[dict[str, Any]]:
         for query in queries:

@@ -1,76 +1,126 @@
-"""Reads whole queries, as the arguments of `top_k` and a `name`: ids with their known values and texts."""
+"""Reads whole queries, which are ids with their known values, texts and other options."""
 
 import json
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from async_topk._attribute import Attribute, callable_of
 from async_topk._checks import suggestion
-from async_topk._cli.id_files import checked_ids, from_spreadsheet, id_column, json_or_none, read_ids
+from async_topk._cli.id_files import checked_ids, id_column, json_or_none, read_ids
+from async_topk._cli.spreadsheets import from_spreadsheet
 from async_topk._errors import FormatError
 from async_topk._files.cells import read_cells
 from async_topk._files.keyed import content_lines, first_line
 from async_topk._files.text import ENCODING_HINT, TextFile, undecoded
 from async_topk._history.reading import HistoryReader
+from async_topk._scheduler.arguments import QUERY_KEYS
 from async_topk._source import use_of_texts
 from async_topk._types import Id
 
-_KEYS = ("ids", "context", "known", "texts", "weights", "name")
+# A line may give any option of `top_k` that JSON can spell.
+LINE_KEYS = tuple(dict.fromkeys(key for key in (*QUERY_KEYS, "name") if key != "strategy"))
 
 
-def read_queries(file: TextFile, *, integers: bool = False) -> list[dict[str, Any]]:
-    """JSON Lines with one query on each. `where` gives its place in the file."""
-    queries: list[dict[str, Any]] = []
-    for where, query in _json_lines(file, 'one query as JSON, like {"ids": ["a", "b"], "context": {}}'):
-        query = {"ids": query} if isinstance(query, list) else query
-        for key in query.keys() - set(_KEYS) if isinstance(query, dict) else ():
-            hint = 'write "context": {"query": ...}' if key == "query" else suggestion(key, _KEYS)
-            raise FormatError(f"{where}: unknown key {key!r}; {hint}")
-        if not isinstance(query, dict) or not isinstance(query.get("ids"), list):
-            raise FormatError(f'{where}: expected one query as JSON, with a list under "ids"')
-        own = {key: query.get(key) or {} for key in ("context", "known", "weights")}
-        for key in (key for key, value in own.items() if not isinstance(value, dict)):
-            raise FormatError(f"{where}: the {key} must be a JSON object")
-        ids = checked_ids(((f"item {at}", id_) for at, id_ in enumerate(query["ids"], 1)), where, integers)
-        own["known"] = {
-            name: _by_id(given, query["ids"], ids, math.nan) for name, given in own["known"].items()
-        }
-        own["texts"] = _by_id(query.get("texts"), query["ids"], ids, None)
-        queries.append({"name": str(query.get("name", len(queries) + 1)), "where": where, "ids": ids, **own})
+@dataclass(frozen=True)
+class FileQuery:
+    """A file query is one query as a file gave it.
+
+    Attributes:
+        label: What the output calls it, which is its name or else its number.
+        where: Its place in the file, for messages.
+        options: The arguments of `top_k` that the file gave, which always include `ids`.
+    """
+
+    label: str
+    where: str
+    options: dict[str, Any]
+
+    @property
+    def ids(self) -> list[Id]:
+        ids: list[Id] = self.options["ids"]
+        return ids
+
+
+def read_queries(file: TextFile, *, integers: bool = False) -> list[FileQuery]:
+    """Reads JSON Lines with one query on each."""
+    queries: list[FileQuery] = []
+    for where, line in _json_lines(file, 'one query as JSON, like {"ids": ["a", "b"], "context": {}}'):
+        options = _line_options(line, where, integers)
+        queries.append(FileQuery(options.get("name", str(len(queries) + 1)), where, options))
     if not queries:
         raise FormatError(f"{file.name} holds no query")
     return queries
 
 
+def _line_options(line: Any, where: str, integers: bool) -> dict[str, Any]:
+    if isinstance(line, list):
+        line = {"ids": line}
+    if isinstance(line, dict):
+        _check_keys(line, where)
+    if not isinstance(line, dict) or not isinstance(line.get("ids"), list):
+        raise FormatError(f'{where}: expected one query as JSON, with a list under "ids"')
+    options = {key: value for key, value in line.items() if value is not None}
+    for key in ("context", "known", "weights"):
+        options[key] = options.get(key) or {}
+        if not isinstance(options[key], dict):
+            raise FormatError(f"{where}: the {key} must be a JSON object")
+
+    written = line["ids"]
+    ids = checked_ids(((f"item {at}", id_) for at, id_ in enumerate(written, 1)), where, integers)
+    options["ids"] = ids
+    options["known"] = {
+        name: _by_id(given, written, ids, math.nan) for name, given in options["known"].items()
+    }
+    if "texts" in options:
+        options["texts"] = _by_id(options["texts"], written, ids, None)
+    if "name" in options:
+        options["name"] = str(options["name"])
+    return options
+
+
+def _check_keys(line: dict[str, Any], where: str) -> None:
+    if "query" in line:
+        raise FormatError(f"""{where}: unknown key 'query'; write "context": {{"query": ...}}""")
+    if unknown := [key for key in line if key not in LINE_KEYS]:
+        raise FormatError(f"{where}: unknown key {unknown[0]!r}; {suggestion(unknown[0], LINE_KEYS)}")
+
+
 def read_candidates(
     file: TextFile, attributes: Sequence[Attribute], *, column: str | None = None, integers: bool = False
-) -> dict[str, Any]:
-    """One query from a file of ids. A table also gives the known values and texts that `attributes` need."""
+) -> FileQuery:
+    """Reads one query from a file of ids. A table also gives the values and texts that `attributes` need."""
     ids = read_ids(file, column=column, integers=integers)
-    query: dict[str, Any] = {"name": "1", "where": "", "ids": ids, "texts": None}
-    query |= {"context": {}, "known": {}, "weights": {}}
+    options: dict[str, Any] = {"ids": ids}
     known = [attribute for attribute in attributes if attribute._comes_with_query]
-    needed = [attribute.name for attribute in known] + ["text"] * needs_texts(attributes)
-    if not ids or not needed:
-        return query
-    if (column := column or id_column(file)) is None:
-        raise FormatError(
-            f"{file.name} has only ids, but the config needs more for each: give a table with the columns "
-            f"{', '.join(['id', *needed])}, or use --queries"
-        )
+    needed = [attribute.name for attribute in known]
     if needs_texts(attributes):
-        cells = (row[1] for _, row in read_cells(file, (column, "text"), hint=ENCODING_HINT))
-        query["texts"] = {id_: text for id_, text in zip(ids, cells, strict=True) if text.strip()}
-    if known:
-        table = HistoryReader(known, id=column).read(file)[0]._with_gaps()
-        if len(table) > 1:
-            raise FormatError(f"{file.name} holds {len(table)} queries; give one, or use --queries")
-        written = [from_spreadsheet(id_) for id_ in table.ids[0]]
-        rows = checked_ids((("", id_) for id_ in written), file.name, integers)
-        columns = zip(known, table[0].T.tolist(), strict=True)
-        query["known"] = {each.name: dict(zip(rows, values, strict=True)) for each, values in columns}
-    return query
+        needed.append("text")
+    if ids and needed:
+        column = column or id_column(file)
+        if column is None:
+            raise FormatError(
+                f"{file.name} has only ids, but the config needs more for each: give a table with the "
+                f"columns {', '.join(['id', *needed])}, or use --queries"
+            )
+        if needs_texts(attributes):
+            cells = (text for _, (_, text) in read_cells(file, (column, "text"), hint=ENCODING_HINT))
+            options["texts"] = {id_: text for id_, text in zip(ids, cells, strict=True) if text.strip()}
+        if known:
+            options["known"] = _known_values(file, known, column, integers)
+    return FileQuery("1", "", options)
+
+
+def _known_values(
+    file: TextFile, known: Sequence[Attribute], column: str, integers: bool
+) -> dict[str, dict[Id, float]]:
+    table = HistoryReader(known, id=column).read(file)[0]._with_gaps()
+    if len(table) > 1:
+        raise FormatError(f"{file.name} holds {len(table)} queries; give one, or use --queries")
+    ids = checked_ids((("", from_spreadsheet(id_)) for id_ in table.ids[0]), file.name, integers)
+    columns = zip(known, table[0].T.tolist(), strict=True)
+    return {attribute.name: dict(zip(ids, values, strict=True)) for attribute, values in columns}
 
 
 def needs_texts(attributes: Sequence[Attribute]) -> bool:
@@ -78,14 +128,17 @@ def needs_texts(attributes: Sequence[Attribute]) -> bool:
 
 
 def read_weights(file: TextFile) -> list[dict[str, float]]:
-    """A sample of weights, as JSON Lines or as one array."""
+    """Reads a sample of weights, as JSON Lines or as one array."""
     expected = 'the weights of one query as JSON, like {"price": -0.3}'
-    whole = json_or_none(file.read()) if first_line(file).startswith("[") else None
-    placed = [(file.name, each) for each in whole] if whole else list(_json_lines(file, expected))
-    for where in [where for where, weights in placed if not isinstance(weights, dict)] + [file.name] * (
-        not placed
-    ):
-        raise FormatError(f"{where}: expected {expected}")
+    if first_line(file).startswith("[") and (array := json_or_none(file.read())):
+        placed = [(file.name, weights) for weights in array]
+    else:
+        placed = list(_json_lines(file, expected))
+    if not placed:
+        raise FormatError(f"{file.name}: expected {expected}")
+    for where, weights in placed:
+        if not isinstance(weights, dict):
+            raise FormatError(f"{where}: expected {expected}")
     return [weights for _, weights in placed]
 
 
@@ -97,16 +150,23 @@ def _json_lines(file: TextFile, expected: str) -> Iterator[tuple[str, Any]]:
                 raise FormatError(f"{where}: {cause}; {ENCODING_HINT}")
             try:
                 yield where, json.loads(line)
-            except (ValueError, RecursionError) as error:
-                fault = (
-                    f" ({error.msg}, column {error.colno})" if isinstance(error, json.JSONDecodeError) else ""
-                )
-                raise FormatError(f"{where}: expected {expected}{fault}") from None
+            except json.JSONDecodeError as error:
+                raise FormatError(
+                    f"{where}: expected {expected} ({error.msg}, column {error.colno})"
+                ) from None
+            except (ValueError, RecursionError):
+                raise FormatError(f"{where}: expected {expected}") from None
 
 
 def _by_id(given: Any, written: Sequence[Any], ids: Sequence[Id], null: object) -> Any:
-    """The keys of a JSON object are text, whatever the ids are. `null` stands in for JSON's."""
+    """Rekeys a JSON object, whose keys are text, by the ids themselves. `null` stands in for JSON's."""
+
+    def filled(entry: object) -> object:
+        return null if entry is None else entry
+
     if isinstance(given, dict):
         pairs = zip(map(str, written), ids, strict=True)
-        return {id_: null if given[key] is None else given[key] for key, id_ in pairs if key in given}
-    return [null if entry is None else entry for entry in given] if isinstance(given, list) else given
+        return {id_: filled(given[key]) for key, id_ in pairs if key in given}
+    if isinstance(given, list):
+        return [filled(entry) for entry in given]
+    return given

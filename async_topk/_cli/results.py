@@ -5,11 +5,17 @@ import io
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-from async_topk._cli.id_files import for_spreadsheet
+from async_topk._cli.query_files import FileQuery
+from async_topk._cli.spreadsheets import for_spreadsheet
 from async_topk._cli.terminal import amount, counted, print_json, print_table, printable, say
+from async_topk._collections import run_lines
+from async_topk._collections.runs import check_run_cell
+from async_topk._errors import ArgumentError
 from async_topk._result import Bill, Result
+
+FORMATS = ("table", "json", "csv", "trec")
+RUN_TAG = "async-topk"
 
 _STOPS = {
     "budget": "Partial: the budget ran out",
@@ -19,49 +25,57 @@ _STOPS = {
 }
 
 
-class ResultPrinter:
-    """`queries` are those of `read_queries`. With `many`, each result is shown under its query's name."""
+class Warnings:
+    """This prints each warning once, however many queries give it."""
 
-    def __init__(
-        self, form: str, names: Sequence[str], queries: Sequence[dict[str, Any]], many: bool
-    ) -> None:
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+
+    def show(self, result: Result) -> None:
+        for warning in result.warnings:
+            if warning not in self.said:
+                self.said.add(warning)
+                say(f"warning: {warning}")
+
+
+class ResultPrinter:
+    """A printer shows the results of `queries`, in their order and in one of the `FORMATS`.
+
+    `names` are those of the attributes. With `many`, each result is shown under its query's label.
+    """
+
+    def __init__(self, form: str, names: Sequence[str], queries: Sequence[FileQuery], many: bool) -> None:
         self.stop_reasons: list[str] = []
         self.recorded = 0
-        self._form, self._names, self._queries, self._many = form, names, queries, many
+        self._form = form
+        self._names = names
+        self._queries = queries
+        self._many = many
         self._summaries: list[Sequence[object]] = []
-        self._warned: set[str] = set()
+        self._warnings = Warnings()
+        if form == "trec":
+            _check_fit_for_a_run(queries)
 
     def show(self, result: Result, error: str = "") -> None:
         """`error` is what the command is about to fail with, and so needs no warning."""
-        self._warned.add(error)
         if self._form != "json" and not any(item.values for item in result.items):
             result = replace(result, items=[])  # Nothing was read, so their order means nothing.
-        name = self._queries[len(self.stop_reasons)]["name"]
+        label = self._queries[len(self.stop_reasons)].label
         self.stop_reasons.append(result.stop_reason)
         self.recorded += result.recorded
-        if self._form == "json":
-            label = {"query": name} if self._many else {}
-            print_json(label | result.to_dict(), indent=None if self._many else 2)
-        elif self._form == "csv":
-            self._write_csv(name, result)
-        elif self._many:
-            best = result.ids[0] if result.ids else ""
-            self._summaries.append(
-                (name, result.stop_reason, amount(result.cost), f"{result.cost_fraction:.1%}", best)
-            )
-        else:
-            if result.items:
-                print_winners(result)
-                print()
-            print(f"{verdict(result)}\n")
+        writers = {
+            "table": self._write_table,
+            "json": self._write_json,
+            "csv": self._write_csv,
+            "trec": self._write_trec,
+        }
+        writers[self._form](label, result)
         if self._form != "table" and result.stop_reason != "complete":
-            say(f"{f'query {name}: ' if self._many else ''}{verdict(result)}")
+            say(f"query {label}: {verdict(result)}" if self._many else verdict(result))
         if result.audited_recall is not None:
             say(f"audit: read in full; the strategy alone reached recall {result.audited_recall:.2f}")
-        for warning in result.warnings:
-            if warning not in self._warned:
-                self._warned.add(warning)
-                say(f"warning: {warning}")
+        self._warnings.said.add(error)
+        self._warnings.show(result)
 
     def finish(self, bill: Bill) -> None:
         if self._summaries:
@@ -73,27 +87,76 @@ class ResultPrinter:
         else:
             say(bill_line(bill))
 
-    def _write_csv(self, name: str, result: Result) -> None:
+    def _write_table(self, label: str, result: Result) -> None:
+        if self._many:
+            best = next(iter(result.ids), "")
+            share = f"{result.cost_fraction:.1%}"
+            self._summaries.append((label, result.stop_reason, amount(result.cost), share, best))
+            return
+        if result.items:
+            print_winners(result)
+            print()
+        print(f"{verdict(result)}\n")
+
+    def _write_json(self, label: str, result: Result) -> None:
+        if self._many:
+            print_json({"query": label} | result.to_dict(), indent=None)
+        else:
+            print_json(result.to_dict())
+
+    def _write_trec(self, label: str, result: Result) -> None:
+        _use_utf8()
+        lines = run_lines(label, ((str(item.id), item.score) for item in result.items), RUN_TAG)
+        for line in lines.splitlines():
+            print(_for_stdout(line), flush=True)
+
+    def _write_csv(self, label: str, result: Result) -> None:
         writer = csv.writer(sys.stdout, lineterminator="\n")
-
-        def cell(text: object) -> str:
-            return for_spreadsheet(printable(text) if sys.stdout.isatty() else str(text))
-
         if len(self.stop_reasons) == 1:
-            if isinstance(sys.stdout, io.TextIOWrapper):
-                sys.stdout.reconfigure(encoding="utf-8")
-            labels = (
-                label for query in self._queries for label in (query["name"], *query["ids"], *self._names)
-            )
-            # Without a byte-order mark, Excel reads UTF-8 in a legacy code page.
-            sys.stdout.write("" if all(str(label).isascii() for label in labels) else "\ufeff")
-            headings = ["rank", "id", "score", "estimated", *map(cell, self._names)]
-            writer.writerow(["query"] * self._many + headings)
+            writer.writerow(self._start_csv())
         for rank, item in enumerate(result.items, 1):
-            cells = [rank, cell(item.id), item.score, str(item.estimated).lower()]
-            values = [item.values.get(attribute, "") for attribute in self._names]
-            writer.writerow([cell(name)] * self._many + cells + values)
+            row = [rank, _csv_cell(item.id), item.score, str(item.estimated).lower()]
+            row += [item.values.get(name, "") for name in self._names]
+            if self._many:
+                row.insert(0, _csv_cell(label))
+            writer.writerow(row)
         sys.stdout.flush()
+
+    def _start_csv(self) -> list[str]:
+        """Sets the encoding, and returns the headings."""
+        _use_utf8()
+        texts = (text for query in self._queries for text in (query.label, *query.ids, *self._names))
+        if not all(str(text).isascii() for text in texts):
+            sys.stdout.write("\ufeff")  # Without a byte-order mark, Excel reads UTF-8 in a legacy code page.
+        headings = ["rank", "id", "score", "estimated", *map(_csv_cell, self._names)]
+        if self._many:
+            headings.insert(0, "query")
+        return headings
+
+
+def _check_fit_for_a_run(queries: Sequence[FileQuery]) -> None:
+    labels = set()
+    for query in queries:
+        if query.label in labels:
+            raise ArgumentError(f"{query.where}: a TREC run cannot hold two queries named {query.label!r}")
+        labels.add(query.label)
+        check_run_cell(query.label, "name")
+        for id_ in query.ids:
+            check_run_cell(str(id_), "id")
+
+
+def _use_utf8() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+
+
+def _for_stdout(text: object) -> str:
+    """A terminal must not be sent an id's escapes, but a file must get the id as it is."""
+    return printable(text) if sys.stdout.isatty() else str(text)
+
+
+def _csv_cell(text: object) -> str:
+    return for_spreadsheet(_for_stdout(text))
 
 
 def print_winners(result: Result) -> None:
@@ -105,11 +168,15 @@ def print_winners(result: Result) -> None:
 
 
 def verdict(result: Result) -> str:
-    state = _STOPS.get(result.stop_reason) or (
-        "Complete and exact" if result.exact else "Complete, not proven exact"
-    )
-    failed = ", ".join(f"{name} for {counted(len(ids), 'id')}" for name, ids in result.failed.items())
-    state += f" ({failed})" if failed else ""
+    if result.stop_reason in _STOPS:
+        state = _STOPS[result.stop_reason]
+    elif result.exact:
+        state = "Complete and exact"
+    else:
+        state = "Complete, not proven exact"
+    if result.failed:
+        failed = ", ".join(f"{name} for {counted(len(ids), 'id')}" for name, ids in result.failed.items())
+        state += f" ({failed})"
     return printable(f"{state}. It cost {result.cost_fraction:.1%} of reading everything.")
 
 

@@ -21,10 +21,13 @@ from rich.text import Text
 # Output that is piped is never wrapped or cut.
 _PIPE_WIDTH = 100_000
 
+# A progress bar is moved with `advance(fraction, note="")`.
 Advance = Callable[..., None]
 
 
 class Exit(IntEnum):
+    """These are the exit codes. `BAD_INPUT` promises that nothing was spent."""
+
     COMPLETE = 0
     FAILED = 1
     BAD_INPUT = 2
@@ -33,7 +36,7 @@ class Exit(IntEnum):
 
 
 def printable(text: object) -> str:
-    """One line with no terminal escapes, which ids and replies may hold."""
+    """Returns one line with no terminal escapes, which ids and replies may hold."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(text))
 
 
@@ -68,11 +71,15 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, st
 def amount(value: float) -> str:
     if 1e-12 < abs(value) < 1e-4:  # Prices by token are small, and are read more easily with no exponent.
         return f"{Decimal(f'{value:.6g}'):f}"
-    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+    if abs(value) >= 1e5:
+        return f"{value:,.0f}"
+    return f"{value:,.6g}"
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number:,} {plural or noun + 's'}"
 
 
 @contextmanager
@@ -95,6 +102,8 @@ def progress_bar(label: str) -> Iterator[Advance]:
 
 
 class _OneLine(logging.Handler):
+    """This handler prints the library's log records as the command's own messages."""
+
     def __init__(self, verbose: bool) -> None:
         super().__init__()
         self._verbose = verbose

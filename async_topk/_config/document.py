@@ -1,4 +1,4 @@
-"""A parsed config file, whose errors name the key at fault."""
+"""Parses a config file into tables whose errors name the key at fault."""
 
 import inspect
 import json
@@ -21,6 +21,7 @@ T = TypeVar("T")
 MAX_BYTES = 4 << 20
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?")
+# Masking a shorter value, such as a 1, would garble every message that happens to hold it.
 _SHORTEST_SECRET = 4
 _KIND_NAMES = {
     str: "text in quotes",
@@ -42,7 +43,7 @@ _SYNTAX_HINTS = (
 
 
 def key_text(key: str) -> str:
-    """A key as TOML spells it."""
+    """Returns a key as TOML spells it."""
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else quoted(key)
 
 
@@ -53,7 +54,7 @@ def quoted(text: str) -> str:
 
 @dataclass(frozen=True)
 class Section:
-    """One table. `secrets` gathers what came from the environment, to keep it out of errors."""
+    """A section is one table. `secrets` gathers what came from the environment, to keep it out of errors."""
 
     values: Mapping[str, Any] = field(repr=False)
     file: str
@@ -62,7 +63,7 @@ class Section:
 
     def error(self, key: str | None, problem: str) -> FormatError:
         problem = redact(problem, self.secrets, whole=True)
-        place = ".".join(map(key_text, self.keys if key is None else (*self.keys, key)))
+        place = ".".join(key_text(each) for each in (*self.keys, key) if each is not None)
         return FormatError(": ".join(filter(None, (self.file, place, problem))))
 
     def allow(self, known: Collection[str], elsewhere: Mapping[str, str] | None = None) -> None:
@@ -98,11 +99,11 @@ class Section:
         return {name: self.child(key).child(name) for name in tables}
 
     def path(self, key: str) -> Path:
-        """Relative to the config file, so that it does not matter where a command is run."""
+        """Returns a path from the config's folder, so that it does not matter where a command is run."""
         return (Path(self.file).expanduser().parent / Path(self.get(key, str, "")).expanduser()).absolute()
 
     def expanded(self, unset: Callable[[str], str] | None = None) -> "Section":
-        """With `${NAME}` filled from the environment. `unset` gives a key's stand-in, if need be."""
+        """Fills `${NAME}` from the environment. `unset` gives a key's stand-in, if need be."""
         return replace(
             self, values={key: self._expand(key, value, unset) for key, value in self.values.items()}
         )
@@ -128,7 +129,8 @@ class Section:
                     key, "write a variable as ${NAME} or ${NAME:-default}, and a plain ${ as $${"
                 )
             if found := os.environ.get(name, "").strip("\r\n"):
-                self.secrets.update([found] if len(found) >= _SHORTEST_SECRET else [])
+                if len(found) >= _SHORTEST_SECRET:
+                    self.secrets.add(found)
                 return found
             if default is not None:
                 return default
@@ -140,11 +142,13 @@ class Section:
             return {name: self._expand(key, item, unset) for name, item in value.items()}
         if isinstance(value, list):
             return [self._expand(key, item, unset) for item in value]
-        return _VARIABLE.sub(fill, value) if isinstance(value, str) else value
+        if isinstance(value, str):
+            return _VARIABLE.sub(fill, value)
+        return value
 
 
 def parameters_of(constructor: Callable[..., object]) -> dict[str, bool]:
-    """Each parameter's name, and whether it is needed. A table's keys follow the Python API by this."""
+    """Maps each parameter to whether it is needed. This keeps a table's keys in step with the Python API."""
     listed = inspect.signature(constructor).parameters.values()
     return {each.name: each.default is each.empty for each in listed if each.kind is not each.VAR_KEYWORD}
 

@@ -5,14 +5,13 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast
 
-from async_topk._attribute import Attribute, Field
+from async_topk._attribute import Attribute
 from async_topk._blocking import BlockingClient
 from async_topk._caches.base import Cache
-from async_topk._checks import suggestion
 from async_topk._client import Client
-from async_topk._config.document import MAX_BYTES, Section, parameters_of, read_document
+from async_topk._config.attributes import AttributeBuilder
+from async_topk._config.document import MAX_BYTES, read_document
 from async_topk._config.settings import Settings
-from async_topk._config.sources import OfflineSource, build_source
 from async_topk._errors import ArgumentError
 from async_topk._events import Event
 from async_topk._files.text import FilePath, TextFile
@@ -37,17 +36,6 @@ _TOP_KEYS = (
     "score",
     "self_tuning",
 )
-_ATTRIBUTE_KEYS = (*(key for key in parameters_of(Attribute) if key not in ("name", "count_tokens")), "field")
-_MISPLACED = {
-    "url": "write source.url",
-    "name": "the name goes in the heading, as in [attributes.NAME]",
-    "timeout": "write retry.timeout",
-    "batch_size": "write limits.batch_size",
-    "concurrency": "write limits.concurrency",
-    "price": "did you mean 'cost'?",
-    "count_tokens": "it takes a function, so it can be set only in Python",
-    "score": "it belongs at the top of the file, above the first heading",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +141,7 @@ def config_from(file: TextFile, *, offline: bool, score_file: str | None = None)
     if score_file is None and "score" in top.values:
         score_file = str(replace(top, values={"score": top.values["score"]}).expanded().path("score"))
     settings = Settings(top, offline=offline)
-    builder = _AttributeBuilder(
+    builder = AttributeBuilder(
         top, settings, offline=offline, integer_ids=id_type == "integer", weighted=score_file is None
     )
     attributes = tuple(builder.build(name, table) for name, table in top.children("attributes").items())
@@ -176,88 +164,3 @@ def config_from(file: TextFile, *, offline: bool, score_file: str | None = None)
         score_file,
         builder.texts,
     )
-
-
-@dataclass
-class _Endpoint:
-    source: Any
-    stand_in: OfflineSource
-    shared: dict[str, Any]
-    texts: Collection[Id] | None
-    only_reader: str | None = None
-
-
-class _AttributeBuilder:
-    def __init__(
-        self, top: Section, settings: Settings, *, offline: bool, integer_ids: bool, weighted: bool
-    ) -> None:
-        self.texts: dict[str, Collection[Id]] = {}
-        self._weighted = weighted
-        self._settings = settings
-        self._offline = offline
-        self._integer_ids = integer_ids
-        self._tables = top.children("sources")
-        self._named: dict[str, _Endpoint] = {}
-
-    def build(self, name: str, table: Section) -> Attribute:
-        table.allow(_ATTRIBUTE_KEYS, _MISPLACED)
-        if self._weighted and "weight" not in table.values:
-            raise table.error("weight", "this key is needed, unless score names a model file")
-        if not table.values.keys() & {"token_cost", "output_token_cost"}:
-            table.require("cost")
-        options = {key: value for key, value in table.values.items() if key not in ("field", "source")}
-        options = {"cost": 0.0, **options, "retry": self._settings.default_retry}
-        endpoint = self._endpoint_of(table)
-        if endpoint is not None:
-            options |= endpoint.shared | {"source": self._source_of(name, table, endpoint)}
-            self.texts |= {} if endpoint.texts is None or self._offline else {name: endpoint.texts}
-        elif "field" in table.values:
-            raise table.error("field", "it names a field, but the attribute has no source")
-        own = self._settings.stated_in(table)
-        for key in own.keys() & (endpoint.shared if endpoint else {}):
-            raise table.error(key, f"its source already sets {key}; keep one of the two")
-        if endpoint is not None and endpoint.only_reader is None and isinstance(table.values["source"], str):
-            for key in own:
-                raise table.error(
-                    key, f"this source's attributes share its requests, so set {key} on the source"
-                )
-        with table.blamed():
-            return Attribute(name, **options | own)
-
-    def check_unused(self) -> None:
-        """A source that nothing reads needs no secrets, but a mistake in it is still reported."""
-        for name in self._tables.keys() - self._named.keys():
-            build_source(self._tables[name], offline=True, integer_ids=self._integer_ids)
-
-    def _endpoint_of(self, table: Section) -> _Endpoint | None:
-        name = table.values.get("source")
-        if not isinstance(name, str):
-            return None if name is None else self._endpoint(table.child("source"))
-        if "://" in name or name.startswith("${"):
-            raise table.error(
-                "source", "this is the name of a [sources.NAME] table; for an address, write source.url"
-            )
-        if name not in self._tables:
-            raise table.error("source", f"no source is named {name!r}; {suggestion(name, self._tables)}")
-        if name not in self._named:
-            self._named[name] = self._endpoint(self._tables[name])
-        return self._named[name]
-
-    def _endpoint(self, table: Section) -> _Endpoint:
-        source, texts = build_source(table, offline=self._offline, integer_ids=self._integer_ids)
-        return _Endpoint(source, OfflineSource(source), self._settings.stated_in(table), texts)
-
-    def _source_of(self, name: str, table: Section, endpoint: _Endpoint) -> Any:
-        if "field" in table.values or endpoint.source._fields is not None:
-            key = table.get("field", str, name)
-            with table.blamed("field"):
-                chosen: Field = endpoint.source[key]
-            return Field(endpoint.stand_in, chosen.name) if self._offline else chosen
-        if endpoint.only_reader is not None:
-            raise table.error(
-                "source",
-                f"attribute {endpoint.only_reader!r} already buys this source's one value; "
-                "for several values from one request, list them in the source's fields, features or outputs",
-            )
-        endpoint.only_reader = name
-        return endpoint.stand_in if self._offline else endpoint.source

@@ -1,4 +1,4 @@
-"""Limits, retry policies, the cache, Redis and self-tuning."""
+"""Builds the limits, retry policies, cache and self-tuning that a config describes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,16 +19,20 @@ _RETRIED = {kind.__name__: kind for kind in (TransientError, ThrottledError, Rep
 
 
 class Settings:
+    """The settings are the tables of a config other than its attributes and sources."""
+
     def __init__(self, top: Section, *, offline: bool) -> None:
         self._top = top
         self._offline = offline
         self._redis = top.child("redis")
         self._redis.allow(("url", "timeout", "lease"))
-        self.default_retry = _retry(top.child("retry"), RetryPolicy()) if "retry" in top.values else None
+        self.default_retry: RetryPolicy | None = None
+        if "retry" in top.values:
+            self.default_retry = _retry(top.child("retry"), RetryPolicy())
         self._named = {name: self._limits(table, name) for name, table in top.children("limits").items()}
 
     def stated_in(self, table: Section) -> dict[str, Any]:
-        """The `limits` and `retry` that an attribute's or a source's table has."""
+        """Returns the `limits` and `retry` that an attribute's or a source's table has."""
         stated: dict[str, Any] = {}
         if isinstance(name := table.values.get("limits"), str):
             if name not in self._named:
@@ -64,9 +68,12 @@ class Settings:
             from async_topk.redis import RedisCache
 
             return self._on_redis(RedisCache, table, "type", options)
-        path = table.path("path") if kind == "sqlite" else None
+        if kind == "memory":
+            with table.blamed():
+                return MemoryCache(**options)
+        path = table.path("path")
         with table.blamed():
-            return MemoryCache(**options) if path is None else SQLiteCache(path, **options)
+            return SQLiteCache(path, **options)
 
     def self_tuning(self) -> SelfTuning | None:
         if "self_tuning" not in self._top.values:
@@ -84,7 +91,9 @@ class Settings:
     def _limits(self, table: Section, name: str | None) -> Limits:
         table.allow(parameters_of(Limits))
         shared = table.values.get("shared", False)
-        if not isinstance(shared, bool | str) or (shared is True and name is None) or shared == "":
+        if shared is True:
+            shared = name
+        if shared is not False and not (isinstance(shared, str) and shared):
             raise table.error(
                 "shared", "must be the quota's name in Redis or, in a [limits.NAME] table, true"
             )
@@ -92,9 +101,7 @@ class Settings:
         if shared and not self._offline:
             from async_topk.redis import RedisQuota
 
-            options["shared"] = self._on_redis(
-                RedisQuota, table, "shared", {"name": name if shared is True else shared}
-            )
+            options["shared"] = self._on_redis(RedisQuota, table, "shared", {"name": shared})
         with table.blamed():
             return Limits(**options)
 
@@ -109,15 +116,14 @@ class Settings:
 
 def _retry(table: Section, base: RetryPolicy) -> RetryPolicy:
     table.allow(parameters_of(RetryPolicy))
-    # TOML has no null.
-    options: dict[str, Any] = {
-        key: None if value is False and key in ("timeout", "hedge_after") else value
-        for key, value in table.values.items()
-    }
+    options = dict(table.values)
+    for key in ("timeout", "hedge_after"):
+        if options.get(key) is False:  # TOML has no null.
+            options[key] = None
     if "retry_on" in options:
         names = list(map(str, table.get("retry_on", list, [])))
-        for name in set(names) - _RETRIED.keys():
-            raise table.error("retry_on", f"cannot hold {name!r}; {suggestion(name, _RETRIED)}")
+        if unknown := [name for name in names if name not in _RETRIED]:
+            raise table.error("retry_on", f"cannot hold {unknown[0]!r}; {suggestion(unknown[0], _RETRIED)}")
         options["retry_on"] = tuple(_RETRIED[name] for name in names)
     with table.blamed():
         return replace(base, **options)

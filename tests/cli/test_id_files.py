@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 
 from async_topk import FormatError
-from async_topk._cli.id_files import for_spreadsheet, from_spreadsheet, ids_text, read_ids
+from async_topk._cli.id_files import ids_text, read_ids
 from async_topk._cli.query_files import read_queries
+from async_topk._cli.spreadsheets import for_spreadsheet, from_spreadsheet
 from async_topk._files.text import TextFile
 
 IDS = ["007", "Zoë A", "NA", "1.10"]

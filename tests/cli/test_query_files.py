@@ -40,7 +40,7 @@ def file_of(content):
 )
 def test_a_table_gives_texts_and_known_values(content):
     attributes = [ATTRIBUTES[0], Attribute("judge", 1, 1, reads_texts)]
-    query = read_candidates(file_of(content), attributes, integers=True)
+    query = read_candidates(file_of(content), attributes, integers=True).options
     assert (query["ids"], query["texts"]) == ([7, 8], {7: "One", 8: "Two"})
     np.testing.assert_equal(query["known"], {"given": {7: 0.5, 8: np.nan}})
 
@@ -53,7 +53,8 @@ def test_a_list_of_ids_is_refused_where_more_is_needed():
 def test_the_manuals_query_is_read():
     page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
     (query,) = read_queries(file_of(re.search(r"```json\n(.*?)```", page, re.DOTALL)[1]))
-    assert (query["texts"], query["known"]) == (["Red shoes", "Blue hat"], {"retriever": [12.5, 9]})
+    assert query.options["texts"] == ["Red shoes", "Blue hat"]
+    assert query.options["known"] == {"retriever": [12.5, 9]}
 
 
 def test_each_query_has_its_own_known_values_and_weights(cli, serve):
