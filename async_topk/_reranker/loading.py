@@ -1,6 +1,7 @@
 """Loads a sentence-transformers model by name, and tells one model from another."""
 
 import hashlib
+import math
 import os
 from typing import Any
 
@@ -9,6 +10,7 @@ from async_topk._source import describe
 
 # Training changes nearly every weight, so a sample of each tensor tells two models apart.
 _SAMPLED_WEIGHTS = 256
+_RANGES = {"Sigmoid": (0.0, 1.0), "Identity": (-math.inf, math.inf)}
 
 
 def load_model(name: str | os.PathLike[str]) -> Any:
@@ -43,6 +45,11 @@ def refuse_unusable(model: Any) -> None:
             f"the model gives {labels} numbers for each pair, and a reranker needs one; "
             "give a function of (query, texts) that picks the score"
         )
+
+
+def range_of(model: Any) -> tuple[float, float] | None:
+    """The lowest and the highest score that a cross-encoder can give, if its activation tells."""
+    return _RANGES.get(type(getattr(model, "activation_fn", None)).__name__)
 
 
 def name_of(model: Any) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+from async_topk._limits import Limits, RetryPolicy
 from async_topk._reranker.loading import identity_of, load_model, name_of, refuse_unusable
 from async_topk._reranker.text_source import TextSource, checked_scores
 
@@ -28,21 +29,28 @@ class Sizes(NamedTuple):
 
 
 _CPU = Sizes(request=16, batch=6_000, padding=400)
-# An accelerator gains from large batches. This one needs the memory of the stock call's 32 pairs of 512 tokens.
+# An accelerator gains from large batches. These need about the memory of 32 pairs of 512 tokens.
 _ACCELERATOR = Sizes(request=256, batch=64_000, padding=16_000)
 
 
 class LocalModel(TextSource):
-    """A model's name, or an object with `predict(pairs)`, as a source."""
+    """A model's name, or an object with `predict(pairs)`, as a source.
+
+    Attributes:
+        limits: The limits for its attribute.
+        retry: The policy for its attribute. A fault would only recur, and a slow model is not stuck.
+    """
 
     local = True
+    retry = RetryPolicy(attempts=1, timeout=None)
 
     def __init__(self, scorer: Any) -> None:
         self._given = scorer
         self.model = load_model(scorer) if isinstance(scorer, str | os.PathLike) else scorer
         refuse_unusable(self.model)
         on_cpu = str(getattr(self.model, "device", None) or "cpu").startswith("cpu")
-        self.sizes = _CPU if on_cpu else _ACCELERATOR
+        self._sizes = _CPU if on_cpu else _ACCELERATOR
+        self.limits = Limits(batch_size=self._sizes.request, concurrency=1)
         self._keywords = _parameters(self.model.predict)
         self._worker: ThreadPoolExecutor | None = None
         self._values_key = name_of(self.model)
@@ -57,7 +65,7 @@ class LocalModel(TextSource):
         scores: dict[str, Any] = {}
         self._worker = worker = _worker_of(self.model)
         # A cancelled query hands over no further batch, and the next query's batch waits for the running one.
-        for batch in batches(distinct, len(query), self.sizes):
+        for batch in batches(distinct, len(query), self._sizes):
             found = await asyncio.wrap_future(worker.submit(self._predict, query, batch))
             scores.update(zip(batch, found, strict=True))
         return [scores[text] for text in texts]
@@ -65,7 +73,8 @@ class LocalModel(TextSource):
     def _predict(self, query: str, texts: list[str]) -> list[Any]:
         settings = {"batch_size": len(texts), "show_progress_bar": False}
         accepted = {name: value for name, value in settings.items() if name in self._keywords}
-        return checked_scores(self.model.predict([(query, text) for text in texts], **accepted), len(texts))
+        pairs = [(_well_formed(query), _well_formed(text)) for text in texts]
+        return checked_scores(self.model.predict(pairs, **accepted), len(texts))
 
 
 def batches(texts: Sequence[str], query_length: int, sizes: Sizes) -> Iterator[list[str]]:
@@ -82,6 +91,11 @@ def batches(texts: Sequence[str], query_length: int, sizes: Sizes) -> Iterator[l
         batch.append(text)
     if batch:
         yield batch
+
+
+def _well_formed(text: str) -> str:
+    """A tokenizer refuses half a surrogate pair, which a text that was cut in UTF-16 may end in."""
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def _parameters(function: Any) -> set[str]:

@@ -13,7 +13,7 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._reranker.documents import Candidate, candidates_of, lasting_ids, listed, own_id
 from async_topk._reranker.free_values import FreeValues, with_retriever
 from async_topk._reranker.hits import Hits
-from async_topk._reranker.scorers import attributes_of, gives_attributes
+from async_topk._reranker.scorers import attributes_of, gives_attributes, score_range
 from async_topk._result import Bill, Result
 from async_topk._search.strategy import Strategy, given_strategy
 from async_topk._strategies.exhaustive import Exhaustive
@@ -190,6 +190,13 @@ class Reranker:
 
     def __repr__(self) -> str:
         return f"Reranker(k={self._k}, strategy={self._strategy!r})"
+
+    @property
+    def _score_range(self) -> tuple[float, float] | None:
+        """The lowest and the highest score that a document can have, if that is known."""
+        if self._client._options["score"] is not None:
+            return None
+        return score_range(self._client._attributes)
 
     def _read(self, query: str, documents: Any, scores: Any, exact: bool, **options: Any) -> Question:
         documents = listed("documents", documents)

@@ -7,7 +7,8 @@ from typing import Any
 
 from async_topk._attribute import Attribute, checked_attributes
 from async_topk._errors import ArgumentError
-from async_topk._limits import Limits, RetryPolicy
+from async_topk._limits import RetryPolicy
+from async_topk._reranker.loading import range_of
 from async_topk._reranker.local import LocalModel
 from async_topk._reranker.text_source import TextSource, checked_scores
 from async_topk._source import Attempt
@@ -33,9 +34,7 @@ def attributes_of(scorer: Any) -> Sequence[Attribute]:
         return [_priced_by_length(scorer, count_tokens=_bytes_in)]
     if isinstance(scorer, str | os.PathLike) or hasattr(scorer, "predict"):
         model = LocalModel(scorer)
-        limits = Limits(batch_size=model.sizes.request, concurrency=1)
-        once = RetryPolicy(attempts=1, timeout=None)
-        return [_priced_by_length(model, count_tokens=len, limits=limits, retry=once)]
+        return [_priced_by_length(model, count_tokens=len, limits=model.limits, retry=model.retry)]
     if callable(scorer):
         # Only the function knows how long it may take, and a call in a thread cannot be interrupted.
         return [_priced_by_length(ScoringFunction(scorer), count_tokens=len, retry=RetryPolicy(timeout=None))]
@@ -43,6 +42,22 @@ def attributes_of(scorer: Any) -> Sequence[Attribute]:
         "the scorer must be a model's name, an object with predict(pairs), a function of (query, texts), "
         f"a source such as a RerankSource, or attributes, not {type(scorer).__name__}"
     )
+
+
+def score_range(attributes: Sequence[Attribute]) -> tuple[float, float] | None:
+    """The lowest and the highest weighted sum of the attributes, or None if one of them does not tell."""
+    low = high = 0.0
+    for attribute in attributes:
+        if attribute.weight == 0:
+            continue
+        bounds = attribute.bounds
+        if bounds is None and isinstance(attribute.source, LocalModel):
+            bounds = range_of(attribute.source.model)
+        if bounds is None or attribute.weight is None:
+            return None
+        ends = [attribute.weight * bound for bound in bounds]
+        low, high = low + min(ends), high + max(ends)
+    return low, high
 
 
 def _priced_by_length(source: Any, **settings: Any) -> Attribute:
@@ -82,6 +97,6 @@ def _check_signature(function: Callable[..., Any]) -> None:
         signature.bind("query", ["text"])
     except TypeError:
         raise ArgumentError(
-            f"a function as the scorer must take (query, texts), but this one takes {list(signature.parameters)}; "
+            f"the scorer must take (query, texts), but this function takes {list(signature.parameters)}; "
             "a function of (ids, context, texts) is the source of an Attribute"
         ) from None
