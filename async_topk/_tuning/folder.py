@@ -5,18 +5,24 @@ history/      a recorded history file for each query, named by its time
 plan-*.json   saved strategies
 """
 
+import copy
 import json
 import logging
 import secrets
-import sys
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
+from async_topk._attribute import Attribute
 from async_topk._errors import FormatError
-from async_topk._history import append_query
+from async_topk._history import History, append_query, read_history
 from async_topk._history.history import Query as Record
+from async_topk._search.strategy import Strategy
+from async_topk._strategies.loading import load_strategy
 from async_topk._tuning.policy import SavedPlan, State
 
 FORMAT = "async-topk self-tuning"
@@ -79,15 +85,32 @@ class Folder:
     def lock(self, name: str, seconds: float) -> Iterator[bool]:
         """Holds against other threads and processes, and ends with its process."""
         self.create()
-        with open(self.path / f".{name}.lock", "ab") as file:
-            deadline = time.monotonic() + seconds
-            while not (taken := _set_lock(file.fileno(), held=True)) and time.monotonic() < deadline:
-                time.sleep(0.001)
-            try:
-                yield taken
-            finally:
-                if taken:
-                    _set_lock(file.fileno(), held=False)  # A forked child may have the file open too.
+        # It is made for each use, so that none is carried over a fork.
+        lock = FileLock(self.path / f".{name}.lock")
+        try:
+            lock.acquire(timeout=seconds, poll_interval=0.001)
+        except Timeout:
+            yield False
+            return
+        try:
+            yield True
+        finally:
+            lock.release()
+
+    def open(self) -> None:
+        self.create()
+        if not self.state_file.exists():
+            with self.changing():
+                pass
+
+    def load_record(self, file: Path, attributes: Sequence[Attribute]) -> History:
+        return read_history(file, attributes)
+
+    def save_plan(self, file: str, strategy: Strategy) -> None:
+        strategy.save(self.path / file)
+
+    def load_plan(self, file: str) -> Strategy:
+        return load_strategy(self.path / Path(file).name)
 
     def add(self, name: str, record: Record, names: Sequence[str]) -> None:
         draft = self.path / f".{name}.tmp"
@@ -121,21 +144,63 @@ class Folder:
                     path.unlink()
 
 
+class Memory(Folder):
+    """Keeps in this process what a `Folder` keeps on disk."""
+
+    def __init__(self) -> None:
+        super().__init__(Path())
+        self._state = State()
+        self._records: dict[Path, Record] = {}
+        self._plans: dict[str, Strategy] = {}
+        self._locks = {"state": threading.Lock(), "fit": threading.Lock()}
+
+    def create(self) -> None:
+        pass
+
+    def open(self) -> None:
+        pass
+
+    def read(self) -> State:
+        return copy.copy(self._state)
+
+    @contextmanager
+    def changing(self) -> Iterator[State]:
+        with self._locks["state"]:
+            yield (state := self.read())
+            self._state = state
+
+    @contextmanager
+    def lock(self, name: str, seconds: float) -> Iterator[bool]:
+        taken = self._locks[name].acquire(timeout=seconds)
+        try:
+            yield taken
+        finally:
+            if taken:
+                self._locks[name].release()
+
+    def load_record(self, file: Path, attributes: Sequence[Attribute]) -> History:
+        record = self._records[file]
+        copied = record._replace(values=record.values.copy())
+        return History([each.name for each in attributes], [copied])._filled(attributes)
+
+    def save_plan(self, file: str, strategy: Strategy) -> None:
+        self._plans[file] = strategy
+
+    def load_plan(self, file: str) -> Strategy:
+        return self._plans[file]
+
+    def add(self, name: str, record: Record, names: Sequence[str]) -> None:
+        self._records[Path(name)] = record
+
+    def records(self, since: str = "") -> list[Path]:
+        return sorted(path for path in list(self._records) if path.stem >= since)
+
+    def prune(self, most_records: int, fewest_records: int, plans: Sequence[SavedPlan]) -> None:
+        for path in self.records()[:-most_records]:
+            del self._records[path]
+        self._plans = {plan.file: self._plans[plan.file] for plan in plans}
+
+
 def new_name() -> str:
     """Later names sort after earlier ones."""
     return f"{time.time_ns():020d}-{secrets.token_hex(4)}"
-
-
-def _set_lock(descriptor: int, *, held: bool) -> bool:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK if held else msvcrt.LK_UNLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if held else fcntl.LOCK_UN)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from async_topk._attribute import Attribute, Field, callable_of
 from async_topk._errors import ArgumentError, FormatError
-from async_topk._history import History, read_history
+from async_topk._history import History
 from async_topk._history.history import Query
 from async_topk._scheduler.audit import Choice, Observation, Setup
 from async_topk._search.layout import Layout
@@ -22,7 +22,6 @@ from async_topk._source import describe
 from async_topk._strategies.adaptive import Adaptive
 from async_topk._strategies.cascade import Cascade
 from async_topk._strategies.exhaustive import Exhaustive
-from async_topk._strategies.loading import load_strategy
 from async_topk._tuning.folder import Folder, new_name
 from async_topk._tuning.policy import Policy, SavedPlan, State
 
@@ -65,8 +64,8 @@ class _Held(NamedTuple):
 class Keeper:
     """`choose` touches no file, so it may run on an event loop. The other methods may block."""
 
-    def __init__(self, root: Path, setup: Setup, policy: Policy) -> None:
-        self._folder = Folder(root / values_key(setup.attributes))
+    def __init__(self, folder: Folder, setup: Setup, policy: Policy) -> None:
+        self._folder = folder
         self._setup = setup
         self._policy = policy
         self._goal, self._key = _digest(asdict(policy.goal)), plan_key(setup.attributes)
@@ -85,10 +84,7 @@ class Keeper:
         with self._starting:
             if not self.is_open:
                 try:
-                    self._folder.create()
-                    if not self._folder.state_file.exists():
-                        with self._folder.changing():
-                            pass
+                    self._folder.open()
                     self._state = self._folder.read()
                 except OSError as error:
                     raise ArgumentError(
@@ -191,9 +187,7 @@ class Keeper:
             if plan.goal == self._goal and (self._held is None or merit(plan) > merit(self._held.saved)):
                 with suppress(ArgumentError):
                     layout = Layout(self._setup.attributes, self._setup.score)
-                    strategy = checked_strategy(
-                        load_strategy(self._folder.path / Path(plan.file).name), layout
-                    )
+                    strategy = checked_strategy(self._folder.load_plan(plan.file), layout)
                     self._held, self._failed = _Held(plan, strategy), None
                     break
         return state
@@ -222,7 +216,7 @@ class Keeper:
         queries: list[Query] = []
         for file in files:
             try:
-                queries += read_history(file, self._setup.attributes)._queries
+                queries += self._folder.load_record(file, self._setup.attributes)._queries
             except FormatError as error:
                 self._warn(f"a recorded query is left out: {error}")
         return History([each.name for each in self._setup.attributes], queries)
@@ -252,7 +246,7 @@ class Keeper:
                 expected_cost=strategy.expected_cost,
                 advice=" ".join(strategy.advice),
             )
-        strategy.save(self._folder.path / plan.file)
+        self._folder.save_plan(plan.file, strategy)
         self._tried_files.add(plan.file)
         self._held, self._failed = _Held(plan, strategy), None
         with self._folder.changing() as state:

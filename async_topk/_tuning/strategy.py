@@ -14,7 +14,7 @@ from async_topk._errors import ArgumentError
 from async_topk._scheduler.audit import Choice, Observation, Setup, Tuner
 from async_topk._search.layout import Layout
 from async_topk._strategies.adaptive.strategy import checked_goal
-from async_topk._tuning.folder import Folder
+from async_topk._tuning.folder import Folder, Memory
 from async_topk._tuning.keeper import Keeper, plan_key, values_key
 from async_topk._tuning.policy import Policy, State
 
@@ -70,6 +70,7 @@ class SelfTuning(Tuner):
 
     Args:
         folder: Where it keeps its state. It is made if it does not exist, and needs a disk with file locks.
+            With None, it learns in memory.
         k: How many winners the queries will ask for.
         recall: The mean share of the true top k to find.
         max_rounds: As in `Adaptive.fit`.
@@ -78,18 +79,15 @@ class SelfTuning(Tuner):
 
     def __init__(
         self,
-        folder: str | os.PathLike[str],
+        folder: str | os.PathLike[str] | None,
         k: int = 10,
         recall: float = 0.95,
         *,
         max_rounds: int | None = None,
         ranked: bool = True,
     ) -> None:
-        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
-            raise ArgumentError(f"folder must be a path, not {folder!r}")
-        self._root = Path(os.path.abspath(os.path.expanduser(folder)))
-        if self._root.exists() and not self._root.is_dir():
-            raise ArgumentError(f"folder {folder} is a file")
+        self._root = None if folder is None else _checked_folder(folder)
+        self._memories: dict[str, Memory] = {}
         self._goal = checked_goal(k, recall, None, max_rounds, ranked)
         if self._goal.recall == 1:
             raise ArgumentError("recall must be below 1; for a certain answer, give no strategy")
@@ -108,9 +106,12 @@ class SelfTuning(Tuner):
 
     def status(self) -> TuningStatus:
         """Reads the folder, which any process may be using."""
-        files = self._root.glob("*/state.json")
-        latest = max(files, key=lambda file: file.stat().st_mtime_ns, default=None)
-        state = State() if latest is None else Folder(latest.parent).read()
+        if self._root is None:
+            state = self._latest[2]._folder.read() if self._latest else State()
+        else:
+            files = self._root.glob("*/state.json")
+            latest = max(files, key=lambda file: file.stat().st_mtime_ns, default=None)
+            state = State() if latest is None else Folder(latest.parent).read()
         plan = next((plan for plan in reversed(state.plans) if plan.since == state.since), None)
         return TuningStatus(
             phase="learning" if plan is None else "promised" if plan.promised else "estimating",
@@ -136,7 +137,7 @@ class SelfTuning(Tuner):
             keeper.wait()
 
     def __repr__(self) -> str:
-        return f"SelfTuning({str(self._root)!r}, k={self.k}, recall={self.recall:g})"
+        return f"SelfTuning({self._root and str(self._root)!r}, k={self.k}, recall={self.recall:g})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = partial(type(self), max_rounds=self._goal.max_rounds, ranked=self._goal.ranked)
@@ -156,7 +157,10 @@ class SelfTuning(Tuner):
         latest, pid = self._latest, os.getpid()
         if latest is None or latest[0] is not setup or latest[1] != pid:
             key = pid, values_key(setup.attributes), plan_key(setup.attributes), id(setup.score)
-            keeper = self._keepers.setdefault(key, Keeper(self._root, setup, Policy(self._goal)))
+            folder = (
+                Folder(self._root / key[1]) if self._root else self._memories.setdefault(key[1], Memory())
+            )
+            keeper = self._keepers.setdefault(key, Keeper(folder, setup, Policy(self._goal)))
             for old in list(self._keepers)[:-_MOST_KEEPERS]:
                 self._keepers.pop(old, None)
             latest = self._latest = setup, pid, keeper
@@ -170,3 +174,12 @@ class SelfTuning(Tuner):
 
     def _to_json(self) -> NoReturn:
         raise ArgumentError("SelfTuning keeps its state in its folder, so there is nothing to save")
+
+
+def _checked_folder(folder: object) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise ArgumentError(f"folder must be a path or None, not {folder!r}")
+    root = Path(os.path.abspath(os.path.expanduser(folder)))
+    if root.exists() and not root.is_dir():
+        raise ArgumentError(f"folder {folder} is a file")
+    return root

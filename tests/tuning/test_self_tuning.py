@@ -220,3 +220,12 @@ def test_four_processes_that_are_killed_at_random_lose_only_the_queries_under_wa
         True,
         True,
     )
+
+
+async def test_with_no_folder_it_learns_in_memory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    strategy = SelfTuning(None, recall=0.9)
+    results, _ = await run(strategy, 20)
+    assert strategy.status().phase == "estimating"
+    assert read_in_full(results) < 15
+    assert list(tmp_path.iterdir()) == []
