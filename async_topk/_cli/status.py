@@ -2,7 +2,7 @@
 
 import json
 import os
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 
 from async_topk._cli.terminal import Exit, amount, counted, say
 from async_topk._errors import ArgumentError
@@ -13,6 +13,13 @@ _PHASES = {
     "estimating": "estimating, so it prunes but its recall is not yet promised",
     "promised": "promised",
 }
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", help="from query --self-tuning, or self_tuning.folder in the config")
+    add("-f", "--format", choices=("table", "json"), default="table")
+    add("--json", dest="format", action="store_const", const="json", help="the same as --format json")
 
 
 def run(options: Namespace) -> Exit:
