@@ -17,7 +17,7 @@ from async_topk._result import Bill, Result
 FORMATS = ("table", "json", "csv", "trec")
 RUN_TAG = "async-topk"
 
-_STOPS = {
+STOPS = {
     "budget": "Partial: the budget ran out",
     "timeout": "Partial: time ran out",
     "source_error": "Partial: a service failed",
@@ -168,8 +168,8 @@ def print_winners(result: Result) -> None:
 
 
 def verdict(result: Result) -> str:
-    if result.stop_reason in _STOPS:
-        state = _STOPS[result.stop_reason]
+    if result.stop_reason in STOPS:
+        state = STOPS[result.stop_reason]
     elif result.exact:
         state = "Complete and exact"
     else:
