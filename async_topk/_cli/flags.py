@@ -31,6 +31,28 @@ def add_live_flags(parser: ArgumentParser) -> None:
     add("-v", "--verbose", action="store_true", help="log each request")
 
 
+def add_min_score_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--min-score",
+        type=float,
+        metavar="SCORE",
+        help="no winner scores less; the default is min_score in the config",
+    )
+
+
+def add_query_limit_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--budget", type=float, metavar="COST", help="the most that each query may spend")
+    add("--timeout", type=float, metavar="SECONDS", help="the longest that each query may take")
+    add(
+        "--on-error",
+        choices=("raise", "degrade"),
+        default="raise",
+        help="degrade goes on past failed requests",
+    )
+    add("--concurrency", type=int, default=4, metavar="N", help="how many --queries run at once (default 4)")
+
+
 def add_fitting_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add("--recall", type=float, metavar="R", help="the mean recall to reach (default 0.95)")

@@ -1,6 +1,7 @@
 """Turns the flags that several commands share into the objects that they name."""
 
 import json
+import math
 import os
 import re
 from argparse import Namespace
@@ -8,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from async_topk._attribute import Attribute
+from async_topk._checks import real_number
 from async_topk._cli.flags import DEFAULT_CONFIG
 from async_topk._cli.strategies import DEFAULT_K as DEFAULT_K
 from async_topk._cli.strategies import fit_kind as fit_kind
@@ -41,7 +43,7 @@ def offline_config_of(options: Namespace) -> Config:
         return config_from(file, offline=True, score_file=score_file)
     attributes = read_attribute_table(file, weighted=score_file is None)
     score = None if score_file is None else load_model(score_file)
-    return Config(attributes, cache=None, id_type="text", _check_id=None, _check_context={}, score=score)
+    return Config(attributes, cache=None, id_type="text", score=score)
 
 
 def histories_of(
@@ -86,6 +88,15 @@ def context_of(options: Namespace) -> dict[str, Any]:
         except (ValueError, RecursionError) as error:
             raise ArgumentError(f"--context starts as JSON, but is not valid: {error}") from None
     return context
+
+
+def min_score_of(options: Namespace, config: Config) -> float | None:
+    """`--min-score=-inf` turns the config's off."""
+    if options.min_score is None:
+        return config.min_score
+    if options.min_score == -math.inf:
+        return None
+    return real_number("--min-score", options.min_score)
 
 
 def weights_of(options: Namespace) -> dict[str, float]:

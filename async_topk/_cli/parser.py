@@ -8,12 +8,12 @@ import re
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Collection
 from importlib import import_module
-from importlib.metadata import PackageNotFoundError, version
 from importlib.util import find_spec
 from typing import NoReturn
 
 from async_topk._checks import suggestion
 from async_topk._cli.terminal import Exit, printable
+from async_topk._version import __version__
 
 # Each name is also that of the command's module.
 COMMANDS = {
@@ -62,7 +62,7 @@ def build_parser(wanted: Collection[str] = COMMANDS) -> ArgumentParser:
         epilog=_WALK,
         formatter_class=RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"async-topk {_version()}")
+    parser.add_argument("--version", action="version", version=f"async-topk {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name, summary in COMMANDS.items():
         if find_spec(f"async_topk._cli.{name}") is None:
@@ -76,27 +76,6 @@ def build_parser(wanted: Collection[str] = COMMANDS) -> ArgumentParser:
         )
         if name in wanted:
             module = import_module(f"async_topk._cli.{name}")
-            (getattr(module, "add_arguments", None) or {"demo": _demo, "status": _status}[name])(command)
+            module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser
-
-
-def _version() -> str:
-    try:
-        return version("async-topk")
-    except PackageNotFoundError:
-        return "(not installed)"
-
-
-def _demo(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--days", type=int, default=2, metavar="N", help="for PR, MPro and Exhaustive, of 15 (default 2)"
-    )
-    parser.add_argument("--recall", type=float, default=0.95, metavar="R", help="the target (default 0.95)")
-
-
-def _status(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("folder", help="from query --self-tuning, or self_tuning.folder in the config")
-    add("-f", "--format", choices=("table", "json"), default="table")
-    add("--json", dest="format", action="store_const", const="json", help="the same as --format json")

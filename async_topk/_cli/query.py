@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 from typing import Any
 
-from async_topk._cli.flags import add_live_flags
+from async_topk._cli.flags import add_live_flags, add_query_limit_flags
 from async_topk._cli.id_files import open_input
 from async_topk._cli.inputs import config_of, context_of, weights_of
 from async_topk._cli.query_files import FileQuery, read_candidates, read_queries
 from async_topk._cli.results import FORMATS, ResultPrinter, bill_line
-from async_topk._cli.strategies import DEFAULT_RECALL, k_for, saved_or_unfitted
+from async_topk._cli.strategies import k_for, saved_or_unfitted
 from async_topk._cli.terminal import Exit, amount, counted, progress_bar, run_until_stopped, say
 from async_topk._client import Client
 from async_topk._config import Config
@@ -64,14 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="ATTRIBUTE=NUMBER",
         help="in place of the config's; may be repeated",
     )
-    add("--budget", type=float, metavar="COST", help="the most that each query may spend")
-    add("--timeout", type=float, metavar="SECONDS", help="the longest that each query may take")
-    add(
-        "--on-error",
-        choices=("raise", "degrade"),
-        default="raise",
-        help="degrade goes on past failed requests",
-    )
+    add_query_limit_flags(parser)
     add("--record", metavar="FILE", help="read everything, and add it to this history file")
     add(
         "--audit",
@@ -80,7 +73,6 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SHARE",
         help="read this share of queries in full, to measure recall; --record keeps those",
     )
-    add("--concurrency", type=int, default=4, metavar="N", help="how many --queries run at once (default 4)")
     add("-f", "--format", choices=FORMATS, default="table")
     add("--json", dest="format", action="store_const", const="json", help="the same as --format json")
     add_live_flags(parser)
@@ -128,8 +120,8 @@ def _strategy(options: Namespace, config: Config) -> Strategy | None:
             raise ArgumentError(
                 "--self-tuning records and fits by itself, so leave out --strategy and --record"
             )
-        recall = getattr(config.strategy, "recall", DEFAULT_RECALL)
-        return SelfTuning(options.self_tuning, k=k_for(options.k, [config.strategy]), recall=recall)
+        flags = {"folder": options.self_tuning, "k": k_for(options.k, [config.strategy])}
+        return SelfTuning(**{**(config._tuning or {}), **flags})
     strategy = None if options.strategy is None else saved_or_unfitted(options.strategy)
     if not options.record or options.audit:
         return strategy or config.strategy

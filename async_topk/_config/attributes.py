@@ -20,7 +20,6 @@ _MISPLACED = {
     "concurrency": "write limits.concurrency",
     "price": "did you mean 'cost'?",
     "count_tokens": "it takes a function, so it can be set only in Python",
-    "score": "it belongs at the top of the file, above the first heading",
 }
 
 

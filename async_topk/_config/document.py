@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from async_topk._checks import suggestion
+from async_topk._checks import real_number, suggestion
 from async_topk._errors import ArgumentError, FormatError
 from async_topk._files.text import TextFile, is_fence, undecoded
 from async_topk._secrets import redact
@@ -23,6 +23,11 @@ MAX_BYTES = 4 << 20
 _VARIABLE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-([^{}]*))?\})?")
 # Masking a shorter value, such as a 1, would garble every message that happens to hold it.
 _SHORTEST_SECRET = 4
+# In TOML a key that is added at the end of a file falls into the last table, whichever that is.
+_MISPLACED_TOP_KEYS = dict.fromkeys(
+    ("score", "min_score", "background_allowance", "id_type"),
+    "it belongs at the top of the file, above the first heading",
+)
 _KIND_NAMES = {
     str: "text in quotes",
     bool: "true or false",
@@ -68,9 +73,10 @@ class Section:
 
     def allow(self, known: Collection[str], elsewhere: Mapping[str, str] | None = None) -> None:
         """`elsewhere` says where keys that are often misplaced belong."""
+        hints = {**_MISPLACED_TOP_KEYS, **(elsewhere or {})}
         for key in self.values:
             if key not in known:
-                raise self.error(key, f"unknown key; {(elsewhere or {}).get(key) or suggestion(key, known)}")
+                raise self.error(key, f"unknown key; {hints.get(key) or suggestion(key, known)}")
 
     def require(self, *keys: str) -> None:
         for key in keys:
@@ -82,6 +88,13 @@ class Section:
         if type(value) is not kind:
             raise self.error(key, f"must be {_KIND_NAMES[kind]}")
         return value
+
+    def number(self, key: str, **limits: float) -> float | None:
+        """Returns the key's finite number, within the `limits` of `real_number`, or None if it is absent."""
+        if key not in self.values:
+            return None
+        with self.blamed(key):
+            return real_number(key, self.values[key], **limits)
 
     def choice(self, key: str, choices: Collection[str], default: str) -> str:
         value = self.get(key, str, default)

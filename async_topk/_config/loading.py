@@ -20,8 +20,8 @@ from async_topk._search.models import load_model
 from async_topk._search.strategy import Strategy
 from async_topk._types import Id
 
-# Version 2 only adds keys, so one reader serves both. Stating it tells an older release to upgrade.
-VERSION = 2
+# Each version only adds keys, so one reader serves all. Stating it tells an older release to upgrade.
+VERSION = 3
 
 _TOP_KEYS = (
     "version",
@@ -35,6 +35,8 @@ _TOP_KEYS = (
     "check",
     "score",
     "self_tuning",
+    "min_score",
+    "background_allowance",
 )
 
 
@@ -48,19 +50,25 @@ class Config:
         id_type: How the command line sends the ids that it reads as text.
         score: The model that the file names, or None for the weighted sum.
         strategy: The `SelfTuning` that the file describes, to give to each query, or None.
+        min_score: The least score of a winner, to give to each query, or None.
+        background_allowance: As in `Client`.
     """
 
     attributes: tuple[Attribute, ...]
     cache: Cache | None
     id_type: Literal["text", "integer"]
-    _check_id: object = field(repr=False)
-    _check_context: Mapping[str, Any] = field(repr=False)
+    _check_id: object = field(default=None, repr=False)
+    _check_context: Mapping[str, Any] = field(default_factory=dict, repr=False)
     score: object = field(default=None, repr=False)
     strategy: Strategy | None = None
     _check_text: str | None = field(default=None, repr=False)
     _score_file: str | None = field(default=None, repr=False)
     # For each attribute whose source has its own texts, the ids that it has one for.
     _with_texts: Mapping[str, Collection[Id]] | None = field(default=None, repr=False)
+    min_score: float | None = None
+    background_allowance: float | None = None
+    # These arguments made `strategy`. A command lays its flags over them.
+    _tuning: Mapping[str, Any] | None = field(default=None, repr=False)
 
     def client(
         self,
@@ -131,9 +139,10 @@ def config_from(file: TextFile, *, offline: bool, score_file: str | None = None)
     """`score_file` takes the place of the file's own `score`."""
     top = read_document(file)
     version = top.get("version", int, VERSION)
-    if not 1 <= version <= VERSION:
-        cause = "is from a newer release; upgrade async-topk" if version > VERSION else f"should be {VERSION}"
-        raise top.error("version", f"{version} {cause}")
+    if version > VERSION:
+        raise top.error("version", f"{version} is from a newer release; upgrade async-topk")
+    if version < 1:
+        raise top.error("version", f"{version} should be {VERSION}")
     top.allow(_TOP_KEYS, {"model": 'write score = "FILE"'})
     id_type = cast(Literal["text", "integer"], top.choice("id_type", ("text", "integer"), "text"))
     check = top.child("check")
@@ -153,14 +162,17 @@ def config_from(file: TextFile, *, offline: bool, score_file: str | None = None)
     with top.blamed("attributes"):
         Layout(attributes, score)
     return Config(
-        attributes,
-        settings.cache(),
-        id_type,
-        check.values.get("id"),
-        check.child("context").expanded(str if offline else None).values,
-        score,
-        settings.self_tuning(),
-        check.get("text", str, "") or None,
-        score_file,
-        builder.texts,
+        attributes=attributes,
+        cache=settings.cache(),
+        id_type=id_type,
+        score=score,
+        strategy=settings.self_tuning(),
+        min_score=top.number("min_score"),
+        background_allowance=top.number("background_allowance", minimum=0),
+        _check_id=check.values.get("id"),
+        _check_context=check.child("context").expanded(str if offline else None).values,
+        _check_text=check.get("text", str, "") or None,
+        _score_file=score_file,
+        _with_texts=builder.texts,
+        _tuning=settings.tuning_arguments(),
     )

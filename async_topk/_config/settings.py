@@ -75,18 +75,23 @@ class Settings:
         with table.blamed():
             return SQLiteCache(path, **options)
 
-    def self_tuning(self) -> SelfTuning | None:
+    def tuning_arguments(self) -> dict[str, Any]:
+        """Returns the arguments of `SelfTuning`, or nothing if there is to be none."""
         if "self_tuning" not in self._top.values:
-            return None
+            return {}
         table = self._top.child("self_tuning")
         table.allow(parameters_of(SelfTuning), {"path": "did you mean 'folder'?"})
         table.require("folder")
         if self._offline:
-            return None
+            return {}
         table = table.expanded()
-        options: dict[str, Any] = {**table.values, "folder": table.path("folder")}
-        with table.blamed():
-            return SelfTuning(**options)
+        return {**table.values, "folder": table.path("folder")}
+
+    def self_tuning(self) -> SelfTuning | None:
+        if not (arguments := self.tuning_arguments()):
+            return None
+        with self._top.child("self_tuning").expanded().blamed():
+            return SelfTuning(**arguments)
 
     def _limits(self, table: Section, name: str | None) -> Limits:
         table.allow(parameters_of(Limits))

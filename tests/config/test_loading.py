@@ -241,7 +241,7 @@ MISTAKES = [
     (SMALL + '[cache]\ntype = "redis"', "cache.type: it needs a [redis] table"),
     (SMALL + '[cache]\ntype = "redis"\n[redis]\nurl = "localhost"', "redis.url: url must look like"),
     (SMALL + "limits.shared = true", "attributes.a.limits.shared: must be the quota's name"),
-    ("version = 3\nnew_key = 1\n" + SMALL, "version: 3 is from a newer release"),
+    ("version = 4\nnew_key = 1\n" + SMALL, "version: 4 is from a newer release"),
     ("", "it has no attribute"),
     ("a = " + "[" * 100_000, "nested too deeply"),
 ]
