@@ -197,9 +197,7 @@ def _report(summary: dict[str, Any], bill: Bill, *, as_json: bool) -> None:
         print()
         print_table(("Measure", ">Before", ">After"), rows)
         print()
-    print(
-        f"On average a query cost {summary['cost_fraction']:.1%} of scoring every candidate, with the learning."
-    )
+    print(f"On average a query cost {summary['cost_fraction']:.1%} of scoring all its candidates.")
     print(bill_line(bill))
     if summary["resumed_queries"]:
         earlier = counted(summary["resumed_queries"], "answer")

@@ -67,9 +67,7 @@ class Batch:
         if self.resumed:
             say(f"Going on from the {counted(len(self.resumed), 'answer')} in {self._journal.path}.")
         elif self._journal.answers:
-            say(
-                f"note: the answers in {self._journal.path} are for other inputs or settings, and are not used"
-            )
+            say(f"note: the answers in {self._journal.path} are for other inputs or settings")
         try:
             with progress_bar("Reranking") as advance:
                 unanswered = [topic for topic in topics if topic.name not in self._answers]

@@ -40,7 +40,7 @@ def reranker_config_of(options: Namespace) -> Config:
         return config_of(options)
     if options.config is not None:
         raise ArgumentError(
-            'give --model or --config, not both; in a config, write source = { type = "local", model = "NAME" }'
+            'give --model or --config, not both; a config names a model with source.type = "local"'
         )
     return Config(tuple(attributes_of(options.model)), cache=None, id_type="text")
 

@@ -1,5 +1,6 @@
 import asyncio
 import io
+import signal
 import sys
 import threading
 from contextlib import ExitStack
@@ -34,6 +35,14 @@ def cli(capsys, monkeypatch):
         return Outcome(code, *capsys.readouterr())
 
     return cli
+
+
+@pytest.fixture
+def interruptible():
+    # A shell's background job ignores SIGINT, and so would every process that it starts.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

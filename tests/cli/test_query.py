@@ -107,14 +107,6 @@ def test_progress_is_drawn_on_a_terminal(cli, serve, monkeypatch):
     assert ("Querying" in err, json.loads(out)["ids"]) == (True, BEST[:10])
 
 
-@pytest.fixture
-def interruptible():
-    # A shell's background job ignores SIGINT, and so would every process that it starts.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_the_bill_is_shown_when_interrupted(serve, stop):
