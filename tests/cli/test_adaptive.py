@@ -29,10 +29,13 @@ def test_the_manuals_commands_show_cost_against_round_trips(cli):
     block = re.search(r"## Fitting.*?```sh\n(.*?)```", page, re.DOTALL)[1]
     fit, evaluate = (cli(shlex.split(line)[1:]) for line in block.splitlines())
     strategy = load_strategy("five.json")
-    assert (strategy.ranked, strategy.k, len(strategy.round_trips) > 1) == (False, 5, True)
+    assert not strategy.ranked
+    assert strategy.k == 5
+    assert len(strategy.round_trips) > 1
     for rounds, cost in strategy.round_trips:
         assert re.search(rf"{rounds} +{cost:.1%}", fit.out)
-    assert ("cost against round trips" in evaluate.out, Path("curves.png").exists()) == (True, True)
+    assert "cost against round trips" in evaluate.out
+    assert Path("curves.png").exists()
 
 
 def test_advice_is_shown_where_little_can_be_saved(cli):

@@ -28,7 +28,9 @@ def files(empty_folder):
 @pytest.mark.parametrize("kind", ["Adaptive", "Cascade", "PR", "MPro", "UB"])
 def test_each_strategy_is_fitted_with_no_secret_and_saved(cli, kind):
     code, out, err = cli(f"fit past.csv -s {kind} -k 3")
-    assert (code, err, f"Fitted {kind} on 10 queries" in out) == (0, "", True)
+    assert code == 0
+    assert err == ""
+    assert f"Fitted {kind} on 10 queries" in out
     assert type(load_strategy("plan.json")).__name__ == kind
 
 
@@ -74,7 +76,9 @@ def test_an_option_may_serve_only_one_of_two_histories(cli):
 def test_a_saved_strategy_is_replayed_on_every_query_at_its_own_k(cli):
     cli("fit past.csv -s pr -k 4")
     code, out, err = cli("evaluate past.csv -s plan.json -s exhaustive --plot curves.svg")
-    assert (code, "Top 4 over 10 queries." in out, "Cost at 0.95" in out) == (0, True, True)
+    assert code == 0
+    assert "Top 4 over 10 queries." in out
+    assert "Cost at 0.95" in out
     assert "looks too good" in err
     assert "<svg" in Path("curves.svg").read_text()
 
@@ -99,7 +103,10 @@ def test_a_saved_strategy_is_replayed_on_every_query_at_its_own_k(cli):
 )
 def test_bad_input_is_one_line(cli, command, message):
     code, out, err = cli(command)
-    assert (code, out, message in err, err.count("\n")) == (2, "", True, 1)
+    assert code == 2
+    assert out == ""
+    assert message in err
+    assert err.count("\n") == 1
 
 
 @pytest.mark.parametrize(

@@ -51,4 +51,7 @@ def test_evaluate_fits_only_what_can_follow_a_model(cli):
 def test_a_pickle_is_refused(cli, server):
     Path("ranker.txt").write_bytes(pickle.dumps(BOOSTER))
     code, _, err = cli("query", "[0]")
-    assert (code, server.bill.requests, "topk.toml: score: " in err, "pickle" in err) == (2, 0, True, True)
+    assert code == 2
+    assert server.bill.requests == 0
+    assert "topk.toml: score: " in err
+    assert "pickle" in err

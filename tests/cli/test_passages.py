@@ -60,14 +60,18 @@ def charged(request):
 def test_a_table_of_passages_is_reranked_and_billed_by_token(cli, charged):
     code, out, _ = cli("query --context query=q --record past", TABLE)
     assert (code, [line.split()[1] for line in out.splitlines()[2:5]]) == (0, ["b", "c", "a"])
-    assert (sum(charged), "Bill: 0.0000003 " in out, "6 input and 0 output tokens" in out) == (6, True, True)
+    assert sum(charged) == 6
+    assert "Bill: 0.0000003 " in out
+    assert "6 input and 0 output tokens" in out
     (query,) = read_history("past", load_config("topk.toml").attributes)._queries
     assert query.tokens["paid"].sum() == pytest.approx(6, abs=0.1)
 
 
 def test_a_blank_text_costs_nothing(cli, charged):
     code, _, err = cli("query --context query=q", TABLE.replace("one two\n", "\n"))
-    assert (code, charged, "id 'c'" in err) == (2, [], True)
+    assert code == 2
+    assert charged == []
+    assert "id 'c'" in err
 
 
 @pytest.mark.parametrize(("arguments", "tokens"), [([], 7), (["--text", "a b"], 2), (["-"], 1)])

@@ -13,12 +13,12 @@ import pytest
 from async_topk import Attribute, read_history
 from async_topk.mock_server import Faults
 
-ATTRIBUTES = [Attribute("cheap", 3, 1, bounds=(0, 1)), Attribute("dear", -1, 10, bounds=(0, 1))]
+ATTRIBUTES = [Attribute("cheap", 3, 1, bounds=(0, 1)), Attribute("expensive", -1, 10, bounds=(0, 1))]
 VALUES = np.random.default_rng(0).random((300, 2))
 IDS = [f"{row:03}" for row in range(300)]
 BEST = [IDS[row] for row in np.argsort(-(VALUES @ [3, -1]))]
 STDIN = "\n".join(IDS)
-DOWN = {"dear": Faults(error_after_charge=1)}
+DOWN = {"expensive": Faults(error_after_charge=1)}
 ONE_ATTEMPT = "retry.attempts = 1"
 
 
@@ -26,7 +26,9 @@ def test_json_has_the_right_answer_and_the_servers_bill(cli, serve):
     server = serve(ATTRIBUTES, VALUES, ids=IDS)
     code, out, err = cli("query -k 5 --json", STDIN)
     result = json.loads(out)
-    assert (code, result["ids"], result["exact"]) == (0, BEST[:5], True)
+    assert code == 0
+    assert result["ids"] == BEST[:5]
+    assert result["exact"]
     assert result["cost"] == server.bill.cost < 3300
     assert err.startswith("Bill: ")
     assert "\x1b" not in out + err
@@ -52,7 +54,7 @@ def test_csv_keeps_ids_as_text_and_reads_back(cli, serve):
     serve(ATTRIBUTES, VALUES, ids=IDS)
     out = cli("query -k 300 -f csv", STDIN).out
     row = list(csv.DictReader(io.StringIO(out)))[BEST.index("007")]
-    assert (row["id"], float(row["dear"])) == ('="007"', VALUES[7, 1])
+    assert (row["id"], float(row["expensive"])) == ('="007"', VALUES[7, 1])
     assert json.loads(cli("query --json", out).out)["ids"] == BEST[:10]
 
 
@@ -72,14 +74,17 @@ def test_a_second_run_is_paid_from_the_cache(cli, serve):
 def test_a_budget_gives_a_flagged_partial_answer(cli, serve):
     server = serve(ATTRIBUTES, VALUES, ids=IDS)
     code, _, err = cli("query --budget 200 -f csv", STDIN)
-    assert (code, "the budget ran out" in err) == (3, True)
+    assert code == 3
+    assert "the budget ran out" in err
     assert 0 < server.bill.cost <= 200
 
 
 def test_a_timeout_gives_a_flagged_partial_answer(cli, serve):
-    serve(ATTRIBUTES, VALUES, ids=IDS, faults={"dear": Faults(stall=1)})
+    serve(ATTRIBUTES, VALUES, ids=IDS, faults={"expensive": Faults(stall=1)})
     code, out, _ = cli("query --timeout 0.2", STDIN)
-    assert (code, "time ran out" in out, "estimated" in out) == (3, True, True)
+    assert code == 3
+    assert "time ran out" in out
+    assert "estimated" in out
 
 
 @pytest.mark.parametrize(("option", "expected"), [("", 1), ("--on-error degrade", 3)])
@@ -88,7 +93,7 @@ def test_a_failed_endpoint_is_named_beside_the_bill(cli, serve, option, expected
     code, out, err = cli(f"query --json {option}", STDIN)
     assert (code, json.loads(out)["stop_reason"]) == (expected, "source_error")
     assert json.loads(out)["cost"] >= server.bill.cost > 0
-    assert "dear" in err
+    assert "expensive" in err
     assert "Bill: " in err
 
 
@@ -96,7 +101,9 @@ def test_a_failed_endpoint_is_named_beside_the_bill(cli, serve, option, expected
 def test_no_winners_are_shown_when_nothing_could_be_read(cli, serve, form):
     serve(ATTRIBUTES, VALUES, ids=IDS, faults=Faults(unavailable=1), top=ONE_ATTEMPT)
     code, out, err = cli(f"query -f {form}", STDIN)
-    assert (code, "000" in out, err.splitlines()[-1].startswith("error: ")) == (1, False, True)
+    assert code == 1
+    assert "000" not in out
+    assert err.splitlines()[-1].startswith("error: ")
 
 
 def test_progress_is_drawn_on_a_terminal(cli, serve, monkeypatch):
@@ -104,7 +111,8 @@ def test_progress_is_drawn_on_a_terminal(cli, serve, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     _, out, err = cli("query --json", STDIN)
-    assert ("Querying" in err, json.loads(out)["ids"]) == (True, BEST[:10])
+    assert "Querying" in err
+    assert json.loads(out)["ids"] == BEST[:10]
 
 
 @pytest.mark.usefixtures("interruptible")
@@ -134,7 +142,9 @@ def test_many_queries_are_recorded_in_full(cli, serve):
         ("first", BEST[0]),
         ("2", BEST[-1]),
     ]
-    assert (code, server.bill.cost, "Recorded 2 queries" in err) == (0, 6600, True)
+    assert code == 0
+    assert server.bill.cost == 6600
+    assert "Recorded 2 queries" in err
     np.testing.assert_array_equal(list(read_history("past", ATTRIBUTES)), [VALUES, 1 - VALUES])
 
 
@@ -166,7 +176,9 @@ def test_bad_input_is_one_line_and_costs_nothing(cli, serve, command, message):
     server = serve(ATTRIBUTES, VALUES, ids=IDS)
     code, out, err = cli(command, STDIN)
     assert (code, out, server.bill.requests) == (2, "", 0)
-    assert (err.startswith("error: "), message in err, err.count("\n")) == (True, True, 1)
+    assert err.startswith("error: ")
+    assert message in err
+    assert err.count("\n") == 1
 
 
 def test_check_sends_one_id_to_each_endpoint_and_says_what_is_wrong(cli, serve):

@@ -89,7 +89,10 @@ def test_a_mistake_in_the_last_query_costs_nothing(cli, serve, change, message):
     code, _, err = cli(
         "query --queries - --concurrency 1", "\n".join(map(json.dumps, [GOOD] * 9 + [GOOD | change]))
     )
-    assert (code, server.bill.requests, "line 10: " in err, message in err) == (2, 0, True, True)
+    assert code == 2
+    assert server.bill.requests == 0
+    assert "line 10: " in err
+    assert message in err
 
 
 def test_an_id_with_no_text_in_the_config_costs_nothing(cli, serve):
@@ -98,7 +101,9 @@ def test_an_id_with_no_text_in_the_config_costs_nothing(cli, serve):
         ATTRIBUTES[1:], [[1], [2]], top=f"attributes.r = {{ weight = 1, cost = 1, source = {source} }}"
     )
     code, _, err = cli("query --context query=q", "[0, 1]")
-    assert (code, server.bill.requests, "'r' has no text for id 1" in err) == (2, 0, True)
+    assert code == 2
+    assert server.bill.requests == 0
+    assert "'r' has no text for id 1" in err
 
 
 def test_check_passes_over_what_comes_with_a_query(cli, serve):

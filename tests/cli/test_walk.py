@@ -74,7 +74,8 @@ def test_a_faulty_generated_server_still_gives_the_exact_answer(cli):
         pruned, full = (
             json.loads(cli(f"query ids.txt --json -s {name}").out) for name in ("mpro", "exhaustive")
         )
-    assert (pruned["ids"], pruned["exact"]) == (full["ids"], True)
+    assert pruned["ids"] == full["ids"]
+    assert pruned["exact"]
     assert pruned["bill"]["retries"] + full["bill"]["retries"] > 0
 
 
@@ -91,7 +92,8 @@ def test_the_printed_config_loads(cli):
 def test_init_keeps_a_file_of_the_users(cli, tmp_path, name):
     Path(name).write_text("mine")
     code, _, err = cli("mock --init --rows 5 --port 0")
-    assert (code, "--force" in err) == (2, True)
+    assert code == 2
+    assert "--force" in err
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "mine")]
 
 
