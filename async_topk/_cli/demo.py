@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from async_topk._checks import real_number, whole_number
-from async_topk._cli.inputs import DEFAULT_K, fit_kind
 from async_topk._cli.results import print_winners
+from async_topk._cli.strategies import DEFAULT_K, fit_kind
 from async_topk._cli.terminal import Advance, Exit, amount, print_table, progress_bar, run_until_stopped
 from async_topk._client import Client
 from async_topk._data import Flights, load_flights

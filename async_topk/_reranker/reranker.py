@@ -11,7 +11,7 @@ from async_topk._caches.base import Cache
 from async_topk._checks import real_number, whole_number
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._reranker.documents import Candidate, candidates_of, lasting_ids, listed, own_id
-from async_topk._reranker.free_values import FreeValues, with_retriever
+from async_topk._reranker.free_values import RETRIEVER, FreeValues, with_retriever
 from async_topk._reranker.hits import Hits
 from async_topk._reranker.scorers import attributes_of, gives_attributes, score_range
 from async_topk._result import Bill, Result
@@ -86,11 +86,13 @@ class Reranker:
         settings: dict[str, Any] = {"cache": cache, "background_allowance": background_allowance}
         stated = {name: value for name, value in settings.items() if value is not None}
         if not isinstance(scorer, BlockingClient):
-            self._client = BlockingClient(with_retriever(attributes_of(scorer), self._strategy), **stated)
+            declared = attributes_of(scorer)
+            self._client = BlockingClient(with_retriever(declared, self._strategy), **stated)
         elif stated:
             raise ArgumentError(f"the scorer is a client, so give {' and '.join(stated)} to that client")
         else:
-            self._client = scorer
+            declared, self._client = scorer._attributes, scorer
+        self._declares_retriever = any(attribute.name == RETRIEVER for attribute in declared)
         self._free = [attribute for attribute in self._client._attributes if attribute._comes_with_query]
         self._may_read_ids = isinstance(scorer, BlockingClient) or gives_attributes(scorer)
 

@@ -1,26 +1,53 @@
-"""The step that every adapter shares: from a retriever's documents to a query, and back."""
+"""The step that every adapter shares: from a retriever's documents to a `Reranker`'s query, and back."""
 
-import hashlib
+import asyncio
+import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypedDict, Unpack
+import os
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from contextlib import aclosing
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple, TypedDict
 
-from async_topk._attribute import Attribute, checked_attributes
+from async_topk import _reranker
+from async_topk._attribute import Attribute, callable_of
 from async_topk._blocking import BlockingClient
-from async_topk._checks import suggestion, whole_number
+from async_topk._caches.base import Cache
+from async_topk._checks import suggestion
 from async_topk._errors import ArgumentError
+from async_topk._reranker import Hits
+from async_topk._reranker.documents import Candidate, lasting_ids, number, own_id
+from async_topk._reranker.free_values import RETRIEVER
+from async_topk._reranker.reranker import Question
+from async_topk._reranker.scorers import gives_attributes
 from async_topk._result import Result
-from async_topk._search.strategy import Strategy, given_strategy
-from async_topk._types import Context, Id
+from async_topk._scheduler.many import in_order
+from async_topk._search.strategy import Strategy
+from async_topk._types import Context
 
-_RETRIEVER = "retriever"
+# This is the default of `top_k_many`.
+_QUERIES_AT_ONCE = 16
+# From this many rising scores on, a search sees for itself that the lowest is the best.
+_PLAINLY_RISING = 8
+_SETTINGS = ("folder", "recall", "max_rounds", "strategy", "cache", "background_allowance")
+QUERY_OPTIONS = ("strategy", "min_score", "context", "weights", "budget", "timeout", "on_error")
 
 
 class RerankOptions(TypedDict, total=False):
     """The keyword arguments that every adapter takes.
 
+    An adapter tunes itself as a `Reranker` does. One that is given attributes or a client is exact, unless it
+    has a `strategy`, a `folder` or a `recall`.
+
     Attributes:
-        strategy: As in `Client.top_k`.
+        folder: As in `Reranker`.
+        recall: As in `Reranker`.
+        max_rounds: As in `Reranker`.
+        strategy: As in `Reranker`.
+        cache: As in `Reranker`.
+        background_allowance: As in `Reranker`.
+        min_score: As in `Client.top_k`.
         context: Entries for every query's context, to which the question is added as `query`.
         weights: As in `Client.top_k`.
         budget: As in `Client.top_k`.
@@ -29,7 +56,13 @@ class RerankOptions(TypedDict, total=False):
         on_result: A function that is called with each query's `Result`, which has its bill and warnings.
     """
 
+    folder: str | os.PathLike[str] | None
+    recall: float
+    max_rounds: int | None
     strategy: Strategy | None
+    cache: Cache | None
+    background_allowance: float | None
+    min_score: float | None
     context: Context | None
     weights: Mapping[str, float] | None
     budget: float | None
@@ -38,106 +71,168 @@ class RerankOptions(TypedDict, total=False):
     on_result: Callable[[Result], object] | None
 
 
-class Document(NamedTuple):
-    id: Id | None
-    text: str
-    score: float | None
-    metadata: Mapping[str, Any]
+class Topic(NamedTuple):
+    """A question with the documents that a retriever found for it.
+
+    Attributes:
+        best_first: Whether their order can be trusted, while their scores may be distances.
+    """
+
+    query: str
+    candidates: Sequence[Candidate]
+    best_first: bool = True
 
 
-Ranking = list[tuple[int, float]]
+class Adapter:
+    """A `Reranker` with the options of an adapter. A hit's `document` is a position among the candidates.
 
+    The `changes` of a call replace those options, since a framework may set an adapter's fields.
+    """
 
-class Reranker:
-    """A ranking holds the position and the score of each winner, best first."""
+    def __init__(self, scorer: Any, k: int | None, options: Mapping[str, Any]) -> None:
+        if unknown := sorted(options.keys() - RerankOptions.__annotations__.keys()):
+            hint = suggestion(unknown[0], RerankOptions.__annotations__)
+            raise ArgumentError(f"there is no option {unknown[0]!r}; {hint}")
+        settings = {name: options[name] for name in _SETTINGS if options.get(name) is not None}
+        described_in_full = isinstance(scorer, BlockingClient) or gives_attributes(scorer)
+        if described_in_full and settings.keys().isdisjoint({"folder", "recall", "max_rounds"}):
+            settings["recall"] = 1
+        self.reranker = _reranker.Reranker(scorer, k=k, **settings)
+        self.options = dict(options)
+        self._found_in_metadata: set[str] = set()
+        self._logged: set[str] = set()
 
-    def __init__(
-        self,
-        attributes: Iterable[Attribute] | BlockingClient,
-        k: int | None,
-        **options: Unpack[RerankOptions],
-    ) -> None:
-        for name in options.keys() - RerankOptions.__annotations__.keys():
-            raise ArgumentError(
-                f"there is no option {name!r}; {suggestion(name, RerankOptions.__annotations__)}"
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "client" in state:  # Release 0.1 pickled the client and the options.
+            options = state["_options"] | {"on_result": state["_on_result"]}
+            state = vars(Adapter(state["client"], state["k"], options))
+        vars(self).update(state)
+
+    def rank(self, topic: Topic, **changes: Any) -> Hits:
+        question = self._question(topic, changes)
+        return self._hits(question, self.reranker._client.top_k(**question.arguments))
+
+    async def arank(self, topic: Topic, **changes: Any) -> Hits:
+        return await self._ask(self._question(topic, changes))
+
+    def rank_many(self, topics: Sequence[Topic], **changes: Any) -> list[Hits]:
+        """Checks every topic before it spends, and lets each fit finish, which a batch would outrun."""
+        if len(topics) <= 1:
+            return [self.rank(topic, **changes) for topic in topics]
+        questions = [self._question(topic, changes) for topic in topics]
+
+        def paced() -> Iterator[dict[str, Any]]:
+            for question in questions:
+                self.reranker.wait()
+                yield question.arguments
+
+        with self.reranker._client.top_k_many(paced(), concurrency=self._concurrency()) as results:
+            return [self._hits(question, result) for question, result in zip(questions, results, strict=True)]
+
+    async def arank_many(self, topics: Sequence[Topic], **changes: Any) -> list[Hits]:
+        if len(topics) <= 1:
+            return [await self.arank(topic, **changes) for topic in topics]
+        questions = [self._question(topic, changes) for topic in topics]
+
+        async def paced() -> AsyncIterator[Question]:
+            for question in questions:
+                await asyncio.to_thread(self.reranker.wait)
+                yield question
+
+        async with aclosing(in_order(self._ask, paced(), self._concurrency())) as rankings:
+            return [hits async for hits in rankings]
+
+    def _concurrency(self) -> int:
+        """A local model serves one query at a time, and the timeouts of the others would run meanwhile."""
+        sources = map(callable_of, self.reranker._client._attributes)
+        return 1 if any(getattr(source, "local", False) for source in sources) else _QUERIES_AT_ONCE
+
+    async def _ask(self, question: Question) -> Hits:
+        return self._hits(question, await self.reranker._client._top_k_async(**question.arguments))
+
+    def _hits(self, question: Question, result: Result) -> Hits:
+        # Most callers of an adapter never see a result, so what is amiss with the documents is logged too.
+        for warning in set(question.warnings) - self._logged:
+            self._logged.add(warning)
+            logging.getLogger("async_topk").warning("%s", warning)
+        hits = question.hits(result)
+        if (on_result := self.options.get("on_result")) is not None:
+            on_result(hits.result)
+        return hits
+
+    def _question(self, topic: Topic, changes: Mapping[str, Any]) -> Question:
+        options = {name: self.options.get(name) for name in QUERY_OPTIONS} | dict(changes)
+        places = self._distinct_places(topic.candidates)
+        candidates = [_with_stated_score(topic.candidates[place]) for place in places]
+        warnings = []
+        if (unnamed := self._unnamed_score(candidates)) is not None:
+            candidates = [each._replace(metadata={unnamed.name: each.score}) for each in candidates]
+            warnings.append(
+                f"no document has had metadata {unnamed.name!r}, so that attribute is given the retriever's "
+                f"score; if that is meant, name it {RETRIEVER!r}, and if not, state its missing="
             )
-        strategy = None if (given := options.get("strategy")) is None else given_strategy(given)
-        self.k = whole_number("the number of winners", getattr(strategy, "k", None) or 10 if k is None else k)
-        self._on_result = options.pop("on_result", None)
-        self._options: dict[str, Any] = dict(options)
-        if not isinstance(attributes, BlockingClient):
-            attributes = BlockingClient(_with_retriever(checked_attributes(attributes), strategy))
-        self.client = attributes
-        self._free = [each for each in self.client._attributes if each._comes_with_query]
+        elif topic.best_first and not self._counts(options["weights"]):
+            candidates = _without_few_distances(candidates)
+        question = self.reranker._question(
+            topic.query, places, candidates, lasting_ids(candidates), **options
+        )
+        return replace(question, warnings=[*warnings, *question.warnings])
 
-    def rank(self, question: str, documents: Sequence[Document]) -> Ranking:
-        return self.rank_many([(question, documents)])[0]
+    def _distinct_places(self, candidates: Sequence[Candidate]) -> list[int]:
+        """A document that two retrievers found counts once. Without an id, its text and values tell."""
+        names = [attribute.name for attribute in self.reranker._free if attribute.name != RETRIEVER]
+        places: dict[object, int] = {}
+        for place, candidate in enumerate(candidates):
+            identity: object = own_id(candidate)
+            if identity is None:
+                identity = tuple(repr(candidate.metadata.get(name)) for name in names)
+            places.setdefault((identity, candidate.text), place)
+        return list(places.values())
 
-    def rank_many(self, queries: Sequence[tuple[str, Sequence[Document]]]) -> list[Ranking]:
-        prepared = [self._query(*query) for query in queries]
-        if len(prepared) == 1:
-            results = [self.client.top_k(**prepared[0][0])]
-        else:
-            results = list(self.client.top_k_many(arguments for arguments, _ in prepared)) if prepared else []
-        return [self._ranking(result, places) for result, (_, places) in zip(results, prepared, strict=True)]
+    def _unnamed_score(self, candidates: Sequence[Candidate]) -> Attribute | None:
+        """The only free attribute, if it seems to be the retriever's score under another name.
 
-    async def rank_async(self, question: str, documents: Sequence[Document]) -> Ranking:
-        arguments, places = self._query(question, documents)
-        return self._ranking(await self.client._top_k_async(**arguments), places)
+        Release 0.1 filled such an attribute with the score, and programs rely on that.
+        """
+        others = [attribute for attribute in self.reranker._free if attribute.name != RETRIEVER]
+        if len(others) != 1 or self.reranker._declares_retriever:
+            return None
+        [attribute] = others
+        if any(attribute.name in candidate.metadata for candidate in candidates):
+            self._found_in_metadata.add(attribute.name)
+        if attribute.weight == 0 or attribute._states_missing or attribute.name in self._found_in_metadata:
+            return None
+        if not candidates or any(math.isnan(number(candidate.score)) for candidate in candidates):
+            return None
+        return attribute
 
-    def _query(self, question: str, documents: Sequence[Document]) -> tuple[dict[str, Any], dict[Id, int]]:
-        places: dict[Id, int] = {}
-        for place, id_ in enumerate(_ids(documents)):
-            places.setdefault(id_, place)
-        distinct = [documents[place] for place in places.values()]
-        own = {
-            "ids": list(places),
-            "k": self.k,
-            "texts": [document.text for document in distinct],
-            "known": {each.name: self._values(each, distinct) for each in self._free},
-            "context": {**(self._options.get("context") or {}), "query": question},
-        }
-        return self._options | own, places
-
-    def _values(self, attribute: Attribute, documents: Sequence[Document]) -> list[Any]:
-        name = attribute.name
-        if any(name in document.metadata for document in documents):
-            values = [document.metadata.get(name) for document in documents]
-        elif documents and name != _RETRIEVER and len(self._free) > 1:
-            raise ArgumentError(
-                f"attribute {name!r} has no source, and no document has metadata of that name"
-            )
-        else:
-            values = [document.score for document in documents]
-            if None in values and attribute.weight != 0:
-                raise ArgumentError(
-                    f"attribute {name!r} counts towards the score, but a document has no score"
-                )
-            if None in values:
-                return [-math.log(rank) for rank in range(1, len(values) + 1)]
-        return [math.nan if value is None else value for value in values]
-
-    def _ranking(self, result: Result, places: Mapping[Id, int]) -> Ranking:
-        if self._on_result is not None:
-            self._on_result(result)
-        return [(places[item.id], item.score) for item in result.items]
+    def _counts(self, weights: Mapping[str, float] | None) -> bool:
+        """Whether the retriever's score is a part of the score, and not only a predictor."""
+        return any(
+            (weights or {}).get(RETRIEVER, attribute.weight) != 0
+            for attribute in self.reranker._free
+            if attribute.name == RETRIEVER
+        )
 
 
-def _with_retriever(attributes: Sequence[Attribute], strategy: Strategy | None) -> Sequence[Attribute]:
-    """Adds the retriever's score as a predictor, unless it is there or the strategy was fitted without it."""
-    fitted = strategy and strategy._fitted_for()
-    names = [each.name for each in attributes]
-    if _RETRIEVER in names or any(each._comes_with_query for each in attributes):
-        return attributes
-    if fitted and fitted.names != (_RETRIEVER, *names):
-        return attributes
-    return [Attribute(_RETRIEVER, weight=0, cost=0), *attributes]
+def _without_few_distances(candidates: list[Candidate]) -> list[Candidate]:
+    """Scores that rise down a list with the best first are distances.
+
+    A search would take a few of them for similarities. They are made equal, so that the order decides.
+    """
+    scores = [score for each in candidates if not math.isnan(score := number(each.score))]
+    if 0 < len(scores) < _PLAINLY_RISING and all(earlier <= later for earlier, later in pairwise(scores)):
+        return [candidate._replace(score=scores[0]) for candidate in candidates]
+    return candidates
 
 
-def _ids(documents: Sequence[Document]) -> list[Id]:
-    """Their own if each names one text, and else digests of the texts. Positions would mislead a cache."""
-    texts = {document.id: document.text for document in documents}
-    own = [each.id for each in documents if each.id is not None and texts[each.id] == each.text]
-    if len(own) == len(documents):
-        return own
-    return [hashlib.sha256(each.text.encode("utf-8", "surrogatepass")).hexdigest()[:24] for each in documents]
+def _with_stated_score(candidate: Candidate) -> Candidate:
+    """A number in the metadata under the attribute's own name goes before the framework's score."""
+    stated = number(candidate.metadata.get(RETRIEVER))
+    if math.isnan(stated):
+        return candidate
+    return candidate._replace(score=stated)
+
+
+# Pickles of release 0.1 know the adapter by this name.
+Reranker = Adapter
