@@ -238,6 +238,21 @@ class LoopThread:
         await asyncio.get_running_loop().shutdown_asyncgens()
 
 
+def in_new_thread(function: Callable[[], T]) -> T:
+    """Calls a function in a real thread that ends with it, and so leaves nothing behind in this one."""
+    outcome: Future[T] = Future()
+
+    def main() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    _start_thread(main)
+    _wait(outcome)
+    return outcome.result()
+
+
 def _settle(setter: Callable[[Any], None], outcome: object) -> None:
     # Another thread may have cancelled the future.
     with suppress(InvalidStateError):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import ClassVar
 
+from async_topk._categories import Value, number_of
 from async_topk._checks import real_number
 from async_topk._types import Id
 
@@ -17,8 +18,9 @@ class Cache(ABC):
     """Keeps bought values, so that none is bought twice. Subclass it to keep them in a store of your own.
 
     A namespace is a digest of all that a value depends on besides its id. The ids 1 and "1" are different
-    keys. NaN is stored like any value: it says that the service has none. The client reports an exception
-    from `get` or `put` as a warning and goes on without the cache.
+    keys. NaN is stored like any value: it says that the service has none. A value is text only if it is a
+    model's category, such as the name of a shop. The client reports an exception from `get` or `put` as a
+    warning and goes on without the cache.
 
     Attributes:
         outlives_process: Whether values survive this process. If so, every source needs a lasting name.
@@ -27,11 +29,11 @@ class Cache(ABC):
     outlives_process: ClassVar[bool] = True
 
     @abstractmethod
-    async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
+    async def get(self, namespace: str, ids: Sequence[Id]) -> Sequence[Value | None]:
         """Returns one entry for each id, with None where nothing fresh is stored."""
 
     @abstractmethod
-    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
+    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[Value]) -> None:
         """Returns once the values would survive this process being killed, if they ever do."""
 
     async def open(self) -> None:  # noqa: B027
@@ -39,6 +41,13 @@ class Cache(ABC):
 
     async def close(self) -> None:  # noqa: B027
         """Called as each client ends. Other clients may still be using the cache, or do so later."""
+
+
+def cached_numbers(found: Sequence[Value | None], *, categorical: bool) -> list[float | None]:
+    """What `Cache.get` gave, as numbers. Text is as good as absent unless the score takes a category."""
+    if categorical:
+        return [None if value is None else number_of(value) for value in found]
+    return [None if isinstance(value, str) else value for value in found]
 
 
 def id_key(id: Id) -> bytes:

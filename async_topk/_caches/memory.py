@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from async_topk._caches.base import Cache, ForkSafeLock, checked_ttl, fresh_after
+from async_topk._categories import Value
 from async_topk._checks import whole_number
 from async_topk._types import Id
 
@@ -24,7 +25,7 @@ class MemoryCache(Cache):
     def __init__(self, *, ttl: float | None = None, max_cells: int = 1_000_000) -> None:
         self._ttl = checked_ttl(ttl)
         self._max_cells = whole_number("max_cells", max_cells)
-        self._cells: OrderedDict[tuple[str, Id], tuple[float, float]] = OrderedDict()
+        self._cells: OrderedDict[tuple[str, Id], tuple[Value, float]] = OrderedDict()
         self._lock = ForkSafeLock()
 
     def __repr__(self) -> str:
@@ -33,12 +34,12 @@ class MemoryCache(Cache):
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), ttl=self._ttl, max_cells=self._max_cells), ()
 
-    async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
+    async def get(self, namespace: str, ids: Sequence[Id]) -> list[Value | None]:
         oldest = fresh_after(asyncio.get_running_loop().time(), self._ttl)
         with self._lock:
             return [self._value((namespace, id), oldest) for id in ids]
 
-    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
+    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[Value]) -> None:
         now = asyncio.get_running_loop().time()
         with self._lock:
             for id, value in zip(ids, values, strict=True):
@@ -47,7 +48,7 @@ class MemoryCache(Cache):
             while len(self._cells) > self._max_cells:
                 self._cells.popitem(last=False)
 
-    def _value(self, key: tuple[str, Id], oldest: float) -> float | None:
+    def _value(self, key: tuple[str, Id], oldest: float) -> Value | None:
         if (entry := self._cells.get(key)) is None:
             return None
         value, bought_at = entry

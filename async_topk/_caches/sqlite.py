@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from async_topk._caches.base import Cache, ForkSafeLock, checked_ttl, fresh_after, id_key
+from async_topk._categories import Value
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, FormatError, TopKError
 from async_topk._types import Id
@@ -28,6 +29,8 @@ _LOCK_WAIT, _LOCK_NOTICE, _LONGEST_PAUSE = 0.5, 0.1, 0.01
 _MOST_UNSAVED = 200_000
 _IDS_PER_SELECT = 900
 _HEADER_BYTES = 100
+# This mark keeps a release that knows no categories from reading one as a number.
+_TEXT = b"s"
 
 # `serial` counts writes, so the size bound is one range delete. A null value is a cell the service lacks.
 _SCHEMA = """CREATE TABLE cells (
@@ -49,7 +52,7 @@ class CacheFile:
         self.path = path
         self._max_cells = max_cells
         self._opened: sqlite3.Connection | None = None
-        self.unsaved: dict[tuple[str, bytes], tuple[float, float]] = {}
+        self.unsaved: dict[tuple[str, bytes], tuple[Value, float]] = {}
         # A child that inherits a connection believes that it holds the parent's locks, even on a connection
         # of its own, and can corrupt the file. So each side of a fork opens the file anew.
         self.lock = ForkSafeLock(before_fork=self.close)
@@ -70,7 +73,7 @@ class CacheFile:
             self._opened.close()
             self._opened = None
 
-    def get(self, namespace: str, ids: Sequence[Id], oldest: float) -> list[float | None]:
+    def get(self, namespace: str, ids: Sequence[Id], oldest: float) -> list[Value | None]:
         keys = [id_key(id) for id in ids]
         held = ((key, self.unsaved.get((namespace, key))) for key in keys)
         found = {key: entry[0] for key, entry in held if entry and entry[1] > oldest}
@@ -81,16 +84,16 @@ class CacheFile:
             select = f"SELECT id, value FROM cells WHERE namespace = ? AND bought_at > ? AND id IN ({marks})"
             with self._naming_locks():
                 for key, value in self.open().execute(select, [namespace, oldest, *part]):
-                    found[key] = math.nan if value is None else float(value)
+                    found[key] = _read_value(value)
         return [found.get(key) for key in keys]
 
-    def keep(self, namespace: str, ids: Sequence[Id], values: Sequence[float], now: float) -> None:
+    def keep(self, namespace: str, ids: Sequence[Id], values: Sequence[Value], now: float) -> None:
         if len(self.unsaved) < _MOST_UNSAVED:
             self.unsaved |= {
                 (namespace, id_key(id)): (value, now) for id, value in zip(ids, values, strict=True)
             }
 
-    def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float], now: float) -> None:
+    def put(self, namespace: str, ids: Sequence[Id], values: Sequence[Value], now: float) -> None:
         self.keep(namespace, ids, values, now)
         self.save()
 
@@ -99,7 +102,7 @@ class CacheFile:
         unsaved, self.unsaved = self.unsaved, {}
         try:
             with self._naming_locks(), _writing(self.open()) as database:
-                rows = ((*key, *entry) for key, entry in unsaved.items())
+                rows = ((*key, _stored_value(value), now) for key, (value, now) in unsaved.items())
                 database.executemany("INSERT OR REPLACE INTO cells VALUES (NULL, ?, ?, ?, ?)", rows)
                 database.execute(
                     "DELETE FROM cells WHERE serial <= (SELECT max(serial) FROM cells) - ?", [self._max_cells]
@@ -154,6 +157,17 @@ class CacheFile:
                 f"this one reads up to {VERSION}, so upgrade async-topk"
             )
         return False
+
+
+def _stored_value(value: Value) -> float | bytes:
+    """A category's text is stored as bytes, since the column would turn a text such as 007 into a number."""
+    return _TEXT + value.encode("utf-8", "surrogatepass") if isinstance(value, str) else value
+
+
+def _read_value(stored: float | bytes | None) -> Value:
+    if isinstance(stored, bytes):
+        return stored.removeprefix(_TEXT).decode("utf-8", "surrogatepass")
+    return math.nan if stored is None else float(stored)
 
 
 @contextmanager
@@ -303,11 +317,11 @@ class SQLiteCache(Cache):
         if not self._sessions[loop].clients:
             await self._sessions.pop(loop).close()
 
-    async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
+    async def get(self, namespace: str, ids: Sequence[Id]) -> list[Value | None]:
         oldest = fresh_after(time.time(), self._ttl)
         return await self._session().run(CacheFile.get, namespace, list(ids), oldest)
 
-    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
+    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[Value]) -> None:
         await self._session().put(namespace, list(ids), list(values), time.time())
 
     def _session(self) -> _Session:

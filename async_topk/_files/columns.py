@@ -21,6 +21,8 @@ class Wanted:
 
     extras: further columns of numbers, such as relevance labels.
     chosen: the columns and extras that the user named. Any other extra may be absent or hold text.
+    categorical: the places among `columns` of those that hold categories, which are kept as written.
+    undecided: the places of those that hold categories if their cells are mostly text.
     """
 
     columns: tuple[str, ...]
@@ -28,6 +30,8 @@ class Wanted:
     id: str | None = None
     extras: tuple[str, ...] = ()
     chosen: frozenset[str] = frozenset()
+    categorical: frozenset[int] = frozenset()
+    undecided: frozenset[int] = frozenset()
 
     @property
     def numeric(self) -> tuple[str, ...]:

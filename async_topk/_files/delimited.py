@@ -106,13 +106,15 @@ def numeric_columns(file: TextFile, query: str | None, id: str | None) -> list[s
     ]
 
 
-def _chunks(file: TextFile, dialect: Dialect, wanted: Wanted, decimal: str | None) -> Chunks:
+def _chunks(
+    file: TextFile, dialect: Dialect, wanted: Wanted, decimal: str | None, as_written: frozenset[int]
+) -> Chunks:
     positions = dialect.header.locate(wanted)
     with file.open() as text:
         done = len(list(islice(text, dialect.header_line)))
         while block := text.readlines(_CHARACTERS_PER_BLOCK):
             read = _comma_chunk if decimal == "," else _plain_chunk
-            chunk = read(block, done, dialect, positions)
+            chunk = None if as_written else read(block, done, dialect, positions)
             # While the decimal mark is being looked for, cells that may show it must stay text.
             if chunk and (decimal or (dialect.separator != ";" and _all_whole(chunk))):
                 done += len(block)

@@ -1,11 +1,13 @@
 """Data frames (pandas, Polars, Arrow, a dict of columns) and Parquet files."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from async_topk._categories import category_number
 from async_topk._errors import FormatError
 from async_topk._files.columns import Header, Positions, Wanted
 from async_topk._files.rows import Chunk, Chunks, Table, absent, check_cells
@@ -36,15 +38,26 @@ def frame_table(frame: Any, wanted: Wanted, name: str = "the data frame") -> Tab
     queries, ids = (None if at is None else texts_of(column(at)) for at in (found.query, found.id))
     columns = [_cells(column(at)) if at >= 0 else absent(rows) for at in found.columns]
 
-    def chunks(decimal: str | None) -> Chunks:
-        numbers = [each if isinstance(each, np.ndarray) else _written(each, decimal) for each in columns]
-        yield Chunk(range(rows), queries, ids, numbers)
+    # A column of pandas' categories holds them even if they look like numbers.
+    declared = {place for place in wanted.undecided if _is_categorical(column(found.columns[place]))}
+    wanted = replace(wanted, categorical=wanted.categorical | declared)
+
+    def chunks(decimal: str | None, as_written: frozenset[int]) -> Chunks:
+        read: list[Sequence[str] | Floats] = []
+        for place, cells in enumerate(columns):
+            if isinstance(cells, np.ndarray):
+                read.append(cells)
+            elif place in as_written:
+                read.append(np.array([category_number(cell) for cell in cells]))
+            else:
+                read.append(_written(cells, decimal))
+        yield Chunk(range(rows), queries, ids, read)
 
     has_text = any(
         isinstance(cell, str | bytes) for each in columns if isinstance(each, list) for cell in each
     )
     ignores = frozenset({"encoding"} if has_text else {"encoding", "decimal"})
-    return Table(name, wanted, chunks, rows, "row", ignores=ignores)
+    return Table(name, wanted, chunks, rows, "row", ignores=ignores, typed=True)
 
 
 def parquet_frame(file: TextFile, wanted: Wanted) -> Any:
@@ -86,6 +99,10 @@ def _parquet(file: TextFile) -> Iterator[Any]:
 
 def _used(found: Positions) -> list[int]:
     return [at for at in (*found.columns, found.query, found.id) if at is not None and at >= 0]
+
+
+def _is_categorical(column: Any) -> bool:
+    return str(getattr(column, "dtype", "")) == "category"
 
 
 def _cells(column: Any) -> list[Any] | Floats:

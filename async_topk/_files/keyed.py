@@ -24,9 +24,13 @@ class _Fraction(str):
     """A JSON number, whose point is a decimal one whatever the file's text cells use."""
 
 
+class _Constant(str):
+    """A bare NaN or Infinity, which is not the text of that spelling."""
+
+
 # Numbers stay text, so that the id 1.10 is kept as written.
 _decode, _decode_marked = (
-    json.JSONDecoder(parse_float=kind, parse_int=str, parse_constant=str, strict=False).decode
+    json.JSONDecoder(parse_float=kind, parse_int=str, parse_constant=_Constant, strict=False).decode
     for kind in (str, _Fraction)
 )
 _log = logging.getLogger("async_topk")
@@ -62,15 +66,15 @@ def is_svmlight(file: TextFile) -> bool:
 def json_table(file: TextFile, wanted: Wanted, lines: int = 0) -> Table:
     items = _parsed(file.read(), file, 1, None) if first_line(file).startswith("[") else None
 
-    def chunks(decimal: str | None) -> Chunks:
+    def chunks(decimal: str | None, as_written: frozenset[int]) -> Chunks:
         if items is None:
-            return _json_chunks(file, _line_records(file, decimal), wanted, decimal)
+            return _json_chunks(file, _line_records(file, decimal), wanted, decimal, as_written)
         listed = _parsed(file.read(), file, 1, decimal) if decimal == "," else items
-        return _json_chunks(file, enumerate(listed, 1), wanted, decimal)
+        return _json_chunks(file, enumerate(listed, 1), wanted, decimal, as_written)
 
     if items is None:
-        return Table(file.name, wanted, chunks, lines)
-    return Table(file.name, wanted, chunks, len(items), "item")
+        return Table(file.name, wanted, chunks, lines, typed=True)
+    return Table(file.name, wanted, chunks, len(items), "item", typed=True)
 
 
 def _parsed(text: str, file: TextFile, line: int, decimal: str | None) -> Any:
@@ -90,7 +94,9 @@ def _line_records(file: TextFile, decimal: str | None) -> Records:
             yield number, _parsed(line, file, number, decimal)
 
 
-def _json_chunks(file: TextFile, records: Records, wanted: Wanted, decimal: str | None) -> Chunks:
+def _json_chunks(
+    file: TextFile, records: Records, wanted: Wanted, decimal: str | None, as_written: frozenset[int]
+) -> Chunks:
     known: dict[tuple[str, ...], Positions] = {}
     while part := list(islice(records, rows_per_chunk(len(wanted.columns)))):
         picked: list[list[Any]] = [[] for _ in range(2 + len(wanted.numeric))]
@@ -105,8 +111,12 @@ def _json_chunks(file: TextFile, records: Records, wanted: Wanted, decimal: str 
             found = known[keys]
             for cells, at in zip(picked, (found.query, found.id, *found.columns), strict=True):
                 cells += [""] * len(objects) if at is None or at < 0 else map(itemgetter(keys[at]), objects)
-        for cells in picked[2:] if decimal == "," else ():
-            cells[:] = [cell.replace(".", ",") if type(cell) is _Fraction else cell for cell in cells]
+        for column, cells in enumerate(picked[2:]):
+            if column in as_written:
+                # Python's own writer puts NaN where a frame has no category.
+                cells[:] = ["" if type(cell) is _Constant else cell for cell in cells]
+            elif decimal == ",":
+                cells[:] = [cell.replace(".", ",") if type(cell) is _Fraction else cell for cell in cells]
         queries, ids, *columns = map(_as_text, picked)
         yield Chunk([place for place, _ in part], queries, ids, columns)
     # A key may be left out of some rows, but one that no row has is a mistake.
@@ -141,7 +151,7 @@ class _Svmlight:
         self._extras = {name: _LABEL if name == LABEL else _feature(name) for name in wanted.extras}
         self._others = {"qid", self._query, _COMMENT_ID, _LABEL, *self._extras.values()}
 
-    def chunks(self, decimal: str | None) -> Chunks:
+    def chunks(self, decimal: str | None, as_written: frozenset[int]) -> Chunks:
         if decimal is None:
             return  # The format has only decimal points.
         features, by_position = self._features()

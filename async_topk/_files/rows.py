@@ -5,20 +5,27 @@ import re
 import unicodedata
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
+from async_topk._categories import number_of
 from async_topk._checks import excerpt
 from async_topk._errors import FormatError
 from async_topk._files.columns import Wanted
+from async_topk._files.text import ENCODING_HINT, undecoded
 from async_topk._types import Floats, Ints
 
 DECIMAL_HINT = "say which mark is the decimal one with decimal=',' or decimal='.' (--decimal)"
+_CATEGORIES_HINT = "; if the column holds categories, name its attribute in categories="
 
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-", "?", ".", "\u2014")
+# These are the words that pandas, R and SQL dumps write. A dash or a question mark may well be a category.
+_MISSING_CATEGORY = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N")
+_CELLS_LOOKED_AT = 1024
 _WORDS = dict.fromkeys(_MISSING, "nan") | {"true": "1", "false": "0"}
 _COMMON_WORDS = {
     spell(word): value for word, value in _WORDS.items() for spell in (str, str.upper, str.title)
@@ -114,21 +121,28 @@ def rows_per_chunk(width: int) -> int:
 
 @dataclass(frozen=True)
 class Table:
-    """`chunks` reads from the start each time, and is told the decimal mark once that is known.
+    """A file or a frame whose wanted columns can be read.
 
+    read: reads from the start each time. It is given the decimal mark, once that is known, and the places of
+        the columns whose cells must stay as they are written.
     rows: how many it has, as far as that shows without parsing them.
     points_may_group: `1.234` could mean 1234.
     ignores: the options of `read_history` that it has no use for.
+    typed: its cells have types, so the text `NA` is not how it writes a missing category.
     """
 
     name: str
     wanted: Wanted
-    chunks: Callable[[str | None], Chunks]
+    read: Callable[[str | None, frozenset[int]], Chunks]
     rows: int = 0
     unit: str = "line"
     points_may_group: bool = False
     ids_are_comments: bool = False
     ignores: frozenset[str] = frozenset()
+    typed: bool = False
+
+    def chunks(self, decimal: str | None) -> Chunks:
+        return self.read(decimal, self.wanted.categorical)
 
     def at(self, place: int, column: str) -> str:
         return f"{self.name}, {self.unit} {place}, column {column!r}"
@@ -145,6 +159,7 @@ def read_rows(tables: Sequence[Table], decimal: str | None) -> list[Rows]:
     """The rows of each part of a table, in which missing cells are NaN."""
     name, width = tables[0].name if len(tables) == 1 else "the history", len(tables[0].wanted.columns)
     check_cells(name, sum(table.rows for table in tables), width)
+    tables = _with_categories(tables)
     marks = [decimal or _decimal_mark(table) for table in tables]
     # A part that does not show its decimal mark has that of the others.
     shown = {mark for mark in marks if isinstance(mark, str)}
@@ -160,6 +175,38 @@ def read_rows(tables: Sequence[Table], decimal: str | None) -> list[Rows]:
     if not count:
         raise FormatError(f"{name} is empty: it has no rows of values")
     return parts
+
+
+def _with_categories(tables: Sequence[Table]) -> Sequence[Table]:
+    """The tables, told which of their undecided columns hold categories."""
+    if not tables[0].wanted.undecided:
+        return tables
+    found = frozenset(_textual_columns(tables)).union(*(table.wanted.categorical for table in tables))
+    return [replace(table, wanted=replace(table.wanted, categorical=found)) for table in tables]
+
+
+def _textual_columns(tables: Sequence[Table]) -> set[int]:
+    """The undecided columns whose first cells are mostly text. Among numbers, text is likelier a mistake."""
+    undecided, textual = set(tables[0].wanted.undecided), set()
+    for table in tables:
+        with closing(table.chunks(None)) as chunks:
+            while undecided and (chunk := next(chunks, None)):
+                for column in undecided.copy():
+                    if (share := _share_of_text(chunk.columns[column])) is not None:
+                        undecided.remove(column)
+                        if share > 0.5:
+                            textual.add(column)
+    return textual
+
+
+def _share_of_text(cells: Sequence[str] | Floats) -> float | None:
+    """The share of the distinct cells that are no numbers, or None if every cell is missing."""
+    if isinstance(cells, np.ndarray):
+        return None if np.isnan(cells).all() else 0.0
+    filled = [
+        cell for cell in dict.fromkeys(cells[:_CELLS_LOOKED_AT]) if cell.strip().lower() not in _MISSING
+    ]
+    return fmean(not marks_that_fit(cell) for cell in filled) if filled else None
 
 
 def _part(table: Table, decimal: str, count: int) -> Rows:
@@ -192,7 +239,9 @@ def _decimal_mark(table: Table) -> str | FormatError | None:
     doubt = None
     with closing(table.chunks(None)) as chunks:
         for chunk in chunks:
-            for name, cells in zip(table.wanted.columns, chunk.columns, strict=False):
+            for column, (name, cells) in enumerate(zip(table.wanted.columns, chunk.columns, strict=False)):
+                if column in table.wanted.categorical:
+                    continue
                 if isinstance(cells, np.ndarray) or not ("." in (joined := "".join(cells)) or "," in joined):
                     continue
                 for cell in dict.fromkeys(cells):
@@ -212,16 +261,32 @@ def _numbers(table: Table, chunk: Chunk, decimal: str, textual: set[int]) -> Flo
     block = np.empty((len(chunk.places), len(chunk.columns)))
     for column, (name, cells) in enumerate(zip(table.wanted.numeric, chunk.columns, strict=True)):
         try:
-            block[:, column] = values = (
-                cells if isinstance(cells, np.ndarray) else parse_column(cells, decimal)
-            )
+            if isinstance(cells, np.ndarray):
+                values = cells
+            elif column in table.wanted.categorical:
+                values = _category_column(cells, table, column)
+            else:
+                values = parse_column(cells, decimal)
+            block[:, column] = values
             if np.isinf(values).any():
                 raise CellError(int(np.isinf(values).argmax()), "the value is infinite")
         except CellError as error:
             if name in table.wanted.needed:
-                raise FormatError(f"{table.at(chunk.places[error.row], name)}: {error.cause}") from None
+                hint = _CATEGORIES_HINT if column in table.wanted.undecided - table.wanted.categorical else ""
+                raise FormatError(f"{table.at(chunk.places[error.row], name)}: {error.cause}{hint}") from None
             textual.add(column)
     return block
+
+
+def _category_column(cells: Sequence[str], table: Table, column: int) -> Floats:
+    keeps_words = table.typed or column not in table.wanted.undecided
+    numbers = {}
+    for cell in dict.fromkeys(cells):
+        if cause := undecoded(cell):
+            raise CellError(cells.index(cell), f"{cause}; {ENCODING_HINT}")
+        lacking = not cell.strip() or (not keeps_words and cell.strip() in _MISSING_CATEGORY)
+        numbers[cell] = math.nan if lacking else number_of(cell)
+    return np.array([numbers[cell] for cell in cells])
 
 
 def _without_totals(rows: Rows, width: int) -> Rows:

@@ -117,6 +117,11 @@ class TextFile:
         with self.open() as text:
             return text.read()
 
+    def read_bytes(self) -> bytes:
+        self.count_lines(stop_after=self._max_bytes)
+        with self.binary() as stream:
+            return stream.read()
+
     def _drained(self, pipe: BinaryIO) -> bytes:
         kept = io.BytesIO()
         while block := pipe.read(_BLOCK):

@@ -44,6 +44,7 @@ def read_history(
     tokens: str | Mapping[str, str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    categories: Iterable[str] = (),
 ) -> History:
     """Reads past queries, one matrix each, with columns in the order of `attributes`.
 
@@ -55,6 +56,9 @@ def read_history(
     `<NA>`, `NaN`, `null`, `None`, `nil`, `\\N`, `?`, `.` or a dash. Numbers may have decimal commas and
     thousands marks, or be written as `(2)`, `true` or `false`. A title, comments, blank rows, a repeated
     header and a last row of totals are passed over, and a query's rows may lie apart.
+
+    An attribute with no weight is for a model, and its column holds categories if it is mostly text. A matrix
+    then has a large number for each text, which fitting and evaluating turn back.
 
     The limits are 100 million values, and 4 GiB for a file once it is unpacked. A table past either is
     refused before it is parsed, and so is a gzip file that unpacks over 300-fold to more than 128 MiB.
@@ -80,6 +84,8 @@ def read_history(
         encoding: The code page of a file that is neither UTF-8 nor UTF-16. The numbers can be read without
             it, but `History.ids` and `History.queries` raise if they do not decode.
         decimal: `"."` or `","`. By default, the first number that can be read in only one way decides.
+        categories: The attributes whose cells are categories, to be kept as written even where they look like
+            numbers or like missing values, as `007` and `NA` do. Only an empty cell is then missing.
 
     Raises:
         FormatError: The source is damaged or ambiguous. The message names the line, or a frame's row
@@ -87,7 +93,7 @@ def read_history(
         ArgumentError: An option cannot apply to this source.
     """
     reader = HistoryReader(
-        checked_attributes(attributes), query, id, columns, label, tokens, encoding, decimal
+        checked_attributes(attributes), query, id, columns, label, tokens, encoding, decimal, categories
     )
     return reader.read(source)[0]
 
@@ -104,6 +110,7 @@ class HistoryReader:
     tokens: str | Mapping[str, str] | None = None
     encoding: str | None = None
     decimal: str | None = None
+    categories: Iterable[str] = ()
 
     def __post_init__(self) -> None:
         self._names = [attribute.name for attribute in self.attributes]
@@ -126,7 +133,17 @@ class HistoryReader:
         self._label = self.label or (None if LABEL in taken else LABEL)
         self._tokens = ({} if TOKENS in taken else dict.fromkeys(priced, TOKENS)) | counted
         extras = tuple(dict.fromkeys(filter(None, (self._label, *self._tokens.values()))))
-        self._wanted = Wanted(columns, self.query, self.id, extras, chosen)
+        categorical = self._categorical()
+        for_model = frozenset(at for at, attribute in enumerate(self.attributes) if attribute.weight is None)
+        self._wanted = Wanted(
+            columns, self.query, self.id, extras, chosen, categorical, for_model - categorical
+        )
+
+    def _categorical(self) -> frozenset[int]:
+        if isinstance(self.categories, str) or not isinstance(self.categories, Iterable):
+            raise ArgumentError(f"categories must be a list of attribute names, not {self.categories!r}")
+        named = _by_attribute("categories", dict.fromkeys(self.categories), self._names, "attribute")
+        return frozenset(map(self._names.index, named))
 
     def read(self, *sources: Any) -> list[History]:
         """An option is refused if none of the sources has a use for it."""

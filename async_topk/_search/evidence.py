@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from async_topk._categories import remember, texts_in, values_of
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._result import Explanation, Item, StopReason
 from async_topk._search.scoring import Scorer
@@ -48,7 +49,12 @@ class Evidence:
             if self.layout.scorer.linear
             else self.layout.replacing(scorer=_AbsentModel(self.layout.needed))
         )
-        return vars(self) | {"_estimates": self._estimated_scores(), "layout": layout}
+        texts = texts_in(self.values)
+        return vars(self) | {"_estimates": self._estimated_scores(), "layout": layout, "texts": texts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        remember(state.pop("texts", ()))
+        vars(self).update(state)
 
     def items(self, rows: Ints) -> list[Item]:
         read = self.state[rows] >= READ
@@ -57,12 +63,11 @@ class Evidence:
             scores = self._estimates.scores_of(rows)
         else:
             scores = self._estimated_scores()[rows]
-        lines = zip(
-            rows.tolist(), scores.tolist(), self.values[rows].tolist(), read.tolist(), full, strict=True
-        )
+        values = values_of(self.values[rows])
+        lines = zip(rows.tolist(), scores.tolist(), values, read.tolist(), full, strict=True)
         return [
-            Item(self.ids[row], score, self._named(values, known), not is_full)
-            for row, score, values, known, is_full in lines
+            Item(self.ids[row], score, self._named(own, known), not is_full)
+            for row, score, own, known, is_full in lines
         ]
 
     def failed_ids(self) -> dict[str, list[Id]]:
@@ -135,7 +140,7 @@ class Evidence:
     def _columns(self) -> "zip[tuple[str, Any]]":
         return zip(self.layout.names, self.state.T, strict=True)
 
-    def _named(self, values: list[float], known: list[bool]) -> dict[str, float]:
+    def _named(self, values: list[Any], known: list[bool]) -> dict[str, Any]:
         return {
             name: value for name, value, read in zip(self.layout.names, values, known, strict=True) if read
         }

@@ -4,6 +4,7 @@ Each needed column gets a ridge regression on the predictors' ranks, since neura
 values together. Rows are chosen for reading by what is known of them, so that choice does not bias it.
 
 A predictor is there to go with the score, so its slope starts out positive. A few values can overturn that.
+A category is guessed to be the commonest one that was read.
 """
 
 import math
@@ -50,7 +51,11 @@ class Guesses:
     def __init__(
         self, layout: Layout, values: Floats, read: Bools, predictors: list[int], typical: Floats
     ) -> None:
-        self._values, self._read, self._typical = values, read, typical
+        self._values, self._read, self._typical = values, read, typical.copy()
+        categories = layout.scorer.categories
+        for column in categories:
+            self._typical[column] = layout.scorer.possible_value(column, self._commonest(column))
+        predictors = [column for column in predictors if column not in categories]
         self.freedom = np.ones(layout.width)
         self._lines: dict[int, _Line] = {}
         evenly = np.arange(0, len(values), len(values) // _MOST_ROWS + 1)
@@ -67,7 +72,7 @@ class Guesses:
         summary *= math.copysign(1, summary @ np.where(lowest_first, -1, 1))
         prior = np.zeros(self._axes.shape[1])
         prior[-1] = _PRIOR_CORRELATION / (sample @ summary).std()
-        for column in np.flatnonzero(layout.needed).tolist():
+        for column in np.flatnonzero(layout.needed & ~layout.categorical).tolist():
             self._fit(column, np.sign(layout.scorer.linear_part[column]) * prior)
 
     def by_predictors(self) -> Ints | None:
@@ -84,6 +89,10 @@ class Guesses:
             for column, line in self._lines.items():
                 guesses[:, column] = line(features)
         return guesses
+
+    def _commonest(self, column: int) -> float:
+        categories, counts = np.unique(self._values[self._read[:, column], column], return_counts=True)
+        return float(categories[counts.argmax()] if len(counts) else self._typical[column])
 
     def _fit(self, column: int, prior: Floats) -> None:
         rows = np.flatnonzero(self._read[:, column])

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from async_topk._attribute import Attribute, callable_of, checked_attributes, request_groups, shared_setting
+from async_topk._categories import number_of
 from async_topk._checks import LARGEST_MAGNITUDE, real_number, suggestion
 from async_topk._errors import ArgumentError
 from async_topk._limits import Limits
@@ -38,7 +39,13 @@ class Layout:
         self.names = tuple(attribute.name for attribute in listed)
         self.scorer: Scorer = _weighted_sum(listed) if score is None else ModelScorer(score, self.names)
         stays_nan = [score is not None and not attribute._states_missing for attribute in listed]
-        self.missing: Floats = np.where(stays_nan, np.nan, [attribute.missing for attribute in listed])
+        self.missing: Floats = np.where(stays_nan, np.nan, [number_of(a.missing) for a in listed])
+        for column, attribute in enumerate(listed):
+            if isinstance(attribute.missing, str) and column not in self.scorer.categories:
+                raise ArgumentError(
+                    f"missing of attribute {attribute.name!r} must be a number, since the score does not "
+                    "take the attribute as a category"
+                )
         self.known: Bools = np.array([attribute._comes_with_query for attribute in listed])
         bounds = np.array([attribute.bounds or (-math.inf, math.inf) for attribute in listed])
         self.low: Floats = np.fmin(bounds[:, 0], self.missing)
@@ -110,6 +117,13 @@ class Layout:
     def needed(self) -> Bools:
         """The columns that the score depends on."""
         return self.scorer.needed
+
+    @property
+    def categorical(self) -> Bools:
+        """The columns that hold categories, whose numbers have no order and no mean."""
+        marks = np.zeros(self.width, np.bool_)
+        marks[list(self.scorer.categories)] = True
+        return marks
 
     def needed_groups(self) -> list[tuple[int, ...]]:
         needed = self.needed.tolist()

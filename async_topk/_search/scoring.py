@@ -4,10 +4,12 @@ The paper's algorithms are the exception, since they are linear by definition.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 
+from async_topk._categories import Categories
 from async_topk._errors import ArgumentError
 from async_topk._types import Bools, Floats
 
@@ -17,11 +19,13 @@ class Scorer(ABC):
 
     needed: the columns that the score depends on.
     linear_part: each column's known effect on the score, which for a model is none.
+    categories: by column, those of each attribute that a model takes as a category.
     slow: whether a call may take long, so that it must not be made on the event loop.
     """
 
     needed: Bools
     linear_part: Floats
+    categories: Mapping[int, Categories] = MappingProxyType({})
     linear = False
     slow = True
 
@@ -31,6 +35,10 @@ class Scorer(ABC):
     def estimate(self, values: Floats) -> Floats:
         """For rows that hold guesses, at which a model may be undefined. Those get the lowest score."""
         return self(values)
+
+    def possible_value(self, column: int, guess: float) -> float:
+        """The guess itself, or a category in its place if the column holds those."""
+        return self.categories[column].nearest(guess) if column in self.categories else guess
 
     @property
     def weights(self) -> Floats:

@@ -7,10 +7,12 @@ import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 from async_topk._caches.base import Cache, checked_ttl, fresh_after, id_key
+from async_topk._categories import Value
 from async_topk._types import Id
 from async_topk.redis._server import KEY_PREFIX, Connection, Refused, Server, Silent, Unavailable
 
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 
 # The value, then the Unix time at which it was bought.
 _ENTRY = struct.Struct("<dd")
+# A category follows this mark after an entry. Releases that know no categories pass over such a long one.
+_TEXT = b"s"
 # After a failover, one repeat may still get a connection that was in use when the others were closed.
 _REPEATS = 3
 
@@ -40,7 +44,8 @@ class RedisCache(Cache):
     `maxmemory` on the server with the `allkeys-lru` policy.
 
     A value's key is `async-topk:v1:cell:DIGEST:ID`, where `ID` starts with `i` for an integer and `s` for a
-    string. It holds the value and the Unix time of its purchase, as two little-endian doubles.
+    string. It holds the value and the Unix time of its purchase, as two little-endian doubles. For a category
+    that is text, the value is NaN, and `s` and the text in UTF-8 follow.
 
     Args:
         url: A `redis://`, `rediss://` (TLS) or `unix://` address of a primary. Its password never appears in
@@ -80,24 +85,24 @@ class RedisCache(Cache):
         if not self._links[loop].clients:
             await self._links.pop(loop).connection.aclose()
 
-    async def get(self, namespace: str, ids: Sequence[Id]) -> list[float | None]:
+    async def get(self, namespace: str, ids: Sequence[Id]) -> list[Value | None]:
         keys = _keys(namespace, ids)
         entries = cast(list[bytes | None], await self._ask(lambda redis: redis.mget(keys))) if keys else []
         oldest = fresh_after(time.time(), self._ttl)
         return [_value(entry, oldest) for entry in entries]
 
-    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[float]) -> None:
+    async def put(self, namespace: str, ids: Sequence[Id], values: Sequence[Value]) -> None:
         await self._put(namespace, ids, values, self._ttl)
 
     async def _put(
-        self, namespace: str, ids: Sequence[Id], values: Sequence[float], ttl: float | None
+        self, namespace: str, ids: Sequence[Id], values: Sequence[Value], ttl: float | None
     ) -> None:
         now, milliseconds = time.time(), None if ttl is None else math.ceil(ttl * 1000)
 
         async def write(redis: Redis) -> None:
             async with redis.pipeline(transaction=False) as pipeline:
                 for key, value in zip(_keys(namespace, ids), values, strict=True):
-                    pipeline.set(key, _ENTRY.pack(value, now), px=milliseconds)
+                    pipeline.set(key, _entry(value, now), px=milliseconds)
                 replies = await pipeline.execute(raise_on_error=False)
             # The library's own error would quote the command, and so an id.
             if errors := [reply for reply in replies if isinstance(reply, Exception)]:
@@ -136,8 +141,22 @@ def _keys(namespace: str, ids: Sequence[Id]) -> list[bytes]:
     return [start + id_key(id) for id in ids]
 
 
-def _value(entry: bytes | None, oldest: float) -> float | None:
-    if entry is None or len(entry) != _ENTRY.size:
+def _entry(value: Value, now: float) -> bytes:
+    if isinstance(value, str):
+        return _ENTRY.pack(math.nan, now) + _TEXT + value.encode("utf-8", "surrogatepass")
+    return _ENTRY.pack(value, now)
+
+
+def _value(entry: bytes | None, oldest: float) -> Value | None:
+    """None for an entry that is absent, too old, or not one of ours."""
+    if entry is None or len(entry) < _ENTRY.size:
         return None
-    value, bought_at = _ENTRY.unpack(entry)
-    return float(value) if bought_at > oldest else None
+    (number, bought_at), rest = _ENTRY.unpack_from(entry), entry[_ENTRY.size :]
+    if not bought_at > oldest:
+        return None
+    if not rest:
+        return float(number)
+    if math.isnan(number) and rest.startswith(_TEXT):
+        with suppress(UnicodeDecodeError):
+            return rest.removeprefix(_TEXT).decode("utf-8", "surrogatepass")
+    return None

@@ -36,6 +36,14 @@ async def check_round_trip(cache):
         await check_holds_the_awkward_cells(cache)
 
 
+async def check_categories_stay_text(cache):
+    values = ["acme", "007", "1e3", "", "nan", "naïve\0\udc80", 7.0]
+    async with opened(cache):
+        await cache.put("space", IDS, values)
+    async with opened(cache):
+        assert await cache.get("space", IDS) == values
+
+
 async def check_nothing_is_bought_twice(cache):
     async with MockServer([Attribute("a", 1, 2), Attribute("b", -1, 3)], rows=300) as server:
         for ids in (server.ids()[:200], server.ids()):

@@ -4,10 +4,12 @@ import pickle
 import pytest
 
 from async_topk import ArgumentError, MemoryCache
-from tests.caches.contract import check_nothing_is_bought_twice, check_round_trip
+from tests.caches.contract import check_categories_stay_text, check_nothing_is_bought_twice, check_round_trip
 
 
-@pytest.mark.parametrize("check", [check_round_trip, check_nothing_is_bought_twice])
+@pytest.mark.parametrize(
+    "check", [check_round_trip, check_categories_stay_text, check_nothing_is_bought_twice]
+)
 async def test_contract(check):
     await check(MemoryCache())
 

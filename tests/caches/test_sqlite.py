@@ -12,6 +12,7 @@ import pytest
 from async_topk import ArgumentError, Attribute, Client, FormatError, SQLiteCache, TopKError
 from async_topk.mock_server import MockServer
 from tests.caches.contract import (
+    check_categories_stay_text,
     check_holds_the_awkward_cells,
     check_nothing_is_bought_twice,
     check_round_trip,
@@ -65,7 +66,9 @@ async def python(script, *arguments):
     )
 
 
-@pytest.mark.parametrize("check", [check_round_trip, check_nothing_is_bought_twice])
+@pytest.mark.parametrize(
+    "check", [check_round_trip, check_categories_stay_text, check_nothing_is_bought_twice]
+)
 async def test_contract(check, path):
     await check(pickle.loads(pickle.dumps(SQLiteCache(path))))
 

@@ -9,6 +9,7 @@ from async_topk import Client, TopKError
 from async_topk.mock_server import MockServer
 from async_topk.redis import RedisCache
 from tests.caches.contract import (
+    check_categories_stay_text,
     check_holds_the_awkward_cells,
     check_nothing_is_bought_twice,
     check_round_trip,
@@ -21,7 +22,9 @@ pytestmark = pytest.mark.services
 VERSION_1 = json.loads(Path(__file__).with_name("v1.json").read_text())
 
 
-@pytest.mark.parametrize("check", [check_round_trip, check_nothing_is_bought_twice])
+@pytest.mark.parametrize(
+    "check", [check_round_trip, check_categories_stay_text, check_nothing_is_bought_twice]
+)
 async def test_contract(check, redis_server):
     await check(RedisCache(redis_server.url))
 

@@ -131,10 +131,6 @@ def test_a_stated_missing_value_reaches_the_model_in_place_of_nan():
         (lambda: linear_model.LogisticRegression().fit(np.eye(3), np.arange(3)), "3 classes"),
         (lambda: lightgbm.LGBMClassifier(**QUIET).fit(np.eye(3), np.arange(3)), "3 classes"),
         (lambda: xgboost.XGBClassifier(**SMALL).fit(np.eye(3), np.arange(3)), "3 classes"),
-        (
-            lambda: lightgbm.LGBMRegressor(**QUIET).fit(frame([[5] * 5, [9] * 5]).astype("category"), [0, 1]),
-            "categ",
-        ),
         (lambda: "model.txt", "loaded, trained model"),
     ],
 )

@@ -8,6 +8,8 @@ from collections.abc import Awaitable, Callable
 
 import numpy as np
 
+from async_topk._caches.base import cached_numbers
+from async_topk._categories import values_of
 from async_topk._scheduler.fetch.batch import BatchFetch, FetchTask
 from async_topk._scheduler.state import QueryState
 from async_topk._source import Attempt, describe
@@ -76,9 +78,15 @@ class CachedFetch(BatchFetch):
         rows = self._claim()
         if not len(rows):
             return
+        categories = self.query.runtime.layout.scorer.categories
         try:
             async with asyncio.timeout(_CACHE_WAIT):
-                columns = [await self._cache.get(namespace, self._claimed) for namespace in self._namespaces]
+                columns = [
+                    cached_numbers(
+                        await self._cache.get(namespace, self._claimed), categorical=at in categories
+                    )
+                    for at, namespace in zip(self.endpoint.group, self._namespaces, strict=True)
+                ]
             found = zip(self._claimed, zip(*columns, strict=True), strict=True)
             self._shared.values |= {id: np.array(row) for id, row in found if None not in row}
         except Exception as error:
@@ -94,7 +102,7 @@ class CachedFetch(BatchFetch):
         self._storing = True
         try:
             async with asyncio.timeout(_CACHE_WAIT):
-                for namespace, column in zip(self._namespaces, values.T.tolist(), strict=True):
+                for namespace, column in zip(self._namespaces, values_of(values.T), strict=True):
                     await self._cache.put(namespace, ids, column)
         except Exception as error:
             self._report(error)

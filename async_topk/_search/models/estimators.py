@@ -1,0 +1,121 @@
+"""Calls scikit-learn's estimators and pipelines, and others that follow its conventions."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from async_topk._search.models.call import (
+    Call,
+    Features,
+    category_column,
+    data_frame,
+    has_pandas,
+    labels,
+    public_prediction,
+)
+from async_topk._search.models.pipelines import Encoded, encoded_features, feature_names
+from async_topk._types import Floats, Ints
+
+_PLAIN_TREES = ("sklearn.tree._classes", "sklearn.ensemble._forest", "sklearn.ensemble._gb")
+
+
+def calls(model: Any, attributes: Sequence[str]) -> Iterator[Call]:
+    with suppress(ImportError):
+        if isinstance(model, import_module("sklearn.base").BaseEstimator):
+            import_module("sklearn.utils.validation").check_is_fitted(model)
+    width = getattr(model, "n_features_in_", None) or None
+    for names in _possible_names(model, attributes, width):
+        found = encoded_features(model, names, len(names or ()) or width or len(attributes))
+        yield _call(model, names, width, found)
+        # Behind the user's own code, an encoder's categories may be made from numbers, as bands of price are.
+        doubtful = [place for place, each in found.items() if not each.categories.as_given]
+        for left_out in [[place] for place in doubtful] + [doubtful]:
+            if left_out:
+                yield _call(model, names, width, {at: found[at] for at in found if at not in left_out})
+
+
+def _possible_names(
+    model: Any, attributes: Sequence[str], width: int | None
+) -> Iterator[Sequence[str] | None]:
+    """The columns to give the model. None stands for an array, with the attributes in their own order."""
+    names = feature_names(model)
+    if names is not None:
+        # LightGBM writes an underscore for each space, but the steps before it know the true names.
+        spelled = {name.replace(" ", "_"): name for name in attributes} | {name: name for name in attributes}
+        names = [spelled.get(name, name) for name in names]
+    if width is not None:
+        yield names
+        return
+    # The first step does not say what it takes. It may have added columns to the frame, or dropped some.
+    kept = [name for name in names or () if name in attributes]
+    yield names
+    yield [*kept, *(name for name in attributes if name not in kept)]
+    if names is not None and not kept:
+        yield None
+
+
+def _call(model: Any, names: Sequence[str] | None, width: int | None, encoded: Mapping[int, Encoded]) -> Call:
+    public = public_prediction(model)
+    as_frame = has_pandas() and (names is not None or any(each.needs_dtype for each in encoded.values()))
+
+    def given(rows: Floats) -> Any:
+        columns = {place: _column(rows[:, place], each) for place, each in encoded.items()}
+        if as_frame:
+            return data_frame(rows, names, columns)
+        cells = rows.astype(object if any(each.dtype == object for each in columns.values()) else float)
+        for place, column in columns.items():
+            cells[:, place] = column
+        return cells
+
+    def predict(rows: Floats) -> Any:
+        return public(given(rows))
+
+    def own(rows: Floats) -> Any:
+        """An estimator does not say which columns were integers. Code that writes them as text can tell."""
+        scores, frame = predict(rows), given(rows)
+        plain = [name for place, name in enumerate(frame) if place not in encoded]
+        whole = [name for name in plain if (frame[name] % 1 == 0).all()]
+        with suppress(Exception):
+            as_integers = public(frame.astype(dict.fromkeys(whole, np.int64)))
+            # If the model tells more rows apart as integers, it does not know them as floats.
+            if len(np.unique(as_integers)) > len(np.unique(scores)):
+                return as_integers
+        return scores
+
+    categories = {place: each.categories for place, each in encoded.items()}
+    used = _split_features(model)
+    features = Features(names, width, categories, used)
+    return Call(features, predict, own if as_frame and hasattr(model, "steps") else None)
+
+
+def _column(numbers: Floats, encoded: Encoded) -> Any:
+    """A categorical feature's values, of the type that its encoder was trained on."""
+    if encoded.needs_dtype:
+        return category_column(numbers, encoded.categories)
+    cells = labels(numbers, encoded.categories)
+    takes_nan = isinstance(encoded.missing, float | np.floating)
+    if takes_nan and encoded.categories.are_numbers and not any(isinstance(cell, str) for cell in cells):
+        return np.array(cells)
+    column = np.fromiter(cells, object, len(cells))
+    column[np.isnan(numbers)] = encoded.missing
+    return column
+
+
+def _split_features(model: Any) -> Ints | None:
+    """The features that scikit-learn's trees split on. Any other estimator may use them all."""
+    kind = type(model)
+    if kind.__module__ in _PLAIN_TREES and getattr(model, "init", None) in (None, "zero"):
+        trees = np.ravel(np.array(getattr(model, "estimators_", None), object))
+        features = [(model if tree is None else tree).tree_.feature for tree in trees]
+    elif kind.__module__.startswith("sklearn.ensemble._hist") and model.is_categorical_ is None:
+        nodes = [tree.nodes for trees in getattr(model, "_predictors", ()) for tree in trees]
+        features = [each["feature_idx"][each["is_leaf"] == 0] for each in nodes]
+    else:
+        return None
+    if not features:
+        return None
+    found = np.unique(np.concatenate(features)).astype(np.intp)
+    return found[found >= 0]
