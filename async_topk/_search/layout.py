@@ -125,6 +125,11 @@ class Layout:
         marks[list(self.scorer.categories)] = True
         return marks
 
+    @property
+    def text_categories(self) -> list[str]:
+        """The names of the attributes whose categories may be text, which a table must keep as written."""
+        return [self.names[column] for column, own in self.scorer.categories.items() if not own.are_numbers]
+
     def needed_groups(self) -> list[tuple[int, ...]]:
         needed = self.needed.tolist()
         return [group for group in self.groups if any(needed[column] for column in group)]
