@@ -1,11 +1,12 @@
 """What `read_history` returns."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
 from async_topk._attribute import Attribute
+from async_topk._categories import number_of, remember, texts_in
 from async_topk._errors import FormatError
 from async_topk._passages import Passages
 from async_topk._types import Floats, Ints
@@ -37,7 +38,8 @@ class History(Sequence[Floats]):
     """One matrix per query, with a row per candidate and a column per attribute.
 
     Queries come in the order of their first rows, and a slice is a `History` too. A missing value is its
-    attribute's `missing`, or NaN for an attribute that states neither that nor a weight.
+    attribute's `missing`, or NaN for an attribute that states neither that nor a weight. A category that is
+    text appears as a large number, which stands for that text alone.
 
     Attributes:
         names: The attributes' names, in the order of the columns.
@@ -87,10 +89,19 @@ class History(Sequence[Floats]):
     def __repr__(self) -> str:
         return f"<History: {len(self)} queries, {sum(map(len, self))} rows, {len(self.names)} attributes>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"categories": {text for matrix in self for text in texts_in(matrix)}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        remember(state.pop("categories", ()))
+        vars(self).update(state)
+
     def _filled(self, attributes: Sequence[Attribute]) -> "History":
         """Puts each attribute's `missing` value in place of NaN."""
         # An attribute with no weight is for a model, which takes NaN itself.
-        missing = [a.missing if a._states_missing or a.weight is not None else np.nan for a in attributes]
+        missing = [
+            number_of(a.missing) if a._states_missing or a.weight is not None else np.nan for a in attributes
+        ]
         self._queries = tuple(
             query._replace(gaps=np.nonzero(np.isnan(query.values))) for query in self._queries
         )

@@ -4,7 +4,8 @@ A line stands alone, with its format, version and attribute names, and is valid 
 complete. So writers share no header, and the line that a killed writer tore is known for what it is.
 
 Version 2 adds a query's `weights`, `tokens` and `units`, and version 3 adds its `passages`, which are numbers
-that hold no word. A line is written in the oldest version that can hold it, and one file may mix versions.
+that hold no word, and values that are a model's categories, as text. A line is written in the oldest version
+that can hold it, and one file may mix versions.
 """
 
 import json
@@ -24,6 +25,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from async_topk._categories import is_digest, number_of, values_of
 from async_topk._checks import listing
 from async_topk._errors import ArgumentError, FormatError
 from async_topk._files.columns import Header, Wanted
@@ -137,7 +139,8 @@ def _line(
     passages: Passages | None,
 ) -> bytes:
     try:
-        rows = _encoded(_matrix(values, len(ids), len(names)))
+        matrix = _matrix(values, len(ids), len(names))
+        rows = _encoded(matrix)
         counts = [
             f"{_compact(name)}:{_encoded(_matrix(counts, len(ids), 2))}"
             for name, counts in (tokens or {}).items()
@@ -149,6 +152,8 @@ def _line(
     tail = ""
     if own or counts:
         version = 2
+    if is_digest(matrix).any():
+        version = 3
     if counts:
         tail += f',"tokens":{{{",".join(counts)}}}'
     if passages is not None:
@@ -170,8 +175,15 @@ def _line(
 
 def _encoded(matrix: Floats) -> str:
     # In blocks, since the encoder holds the interpreter lock and an event loop is waiting for it.
-    blocks = (_compact(matrix[start : start + 512].tolist())[1:-1] for start in range(0, len(matrix), 512))
-    return f"[{','.join(block.replace('NaN', 'null') for block in blocks)}]"
+    blocks = (_encoded_rows(matrix[start : start + 512]) for start in range(0, len(matrix), 512))
+    return f"[{','.join(blocks)}]"
+
+
+def _encoded_rows(block: Floats) -> str:
+    """A category is written as its text, and a missing value as null."""
+    cells = np.array(values_of(block), object)
+    cells[np.isnan(block)] = None
+    return _compact(cells.tolist())[1:-1]
 
 
 def _compact(value: object) -> str:
@@ -199,7 +211,10 @@ def _query(record: Any, wanted: Wanted, names: Sequence[str], where: str) -> Que
     try:
         name, ids = str(record["query"]), tuple(map(str, record["ids"]))
         stored = list(map(str, record["names"]))
-        values = _matrix(record["values"], len(ids), len(stored))
+        rows = record["values"]
+        if record["version"] >= 3 and any(str in map(type, row) for row in rows):
+            rows = [list(map(number_of, row)) for row in rows]
+        values = _matrix(rows, len(ids), len(stored))
         own: dict[str, Any] = {key: _numbers(record.get(key, {})) for key in ("weights", "units")}
         own["tokens"] = {key: _matrix(rows, len(ids), 2) for key, rows in record.get("tokens", {}).items()}
         passages = None

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from async_topk._errors import ArgumentError
 from async_topk._history.history import History, Query
+from async_topk._search.categories import as_numbers, check_categories
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import ASSUMED_TOKENS
 from async_topk._types import Floats
@@ -108,7 +109,7 @@ def _checked_matrix(given: ArrayLike, number: int, layout: Layout) -> Floats:
     try:
         if np.iscomplexobj(given):
             raise TypeError("it is complex")
-        matrix = np.asarray(given, dtype=np.float64)
+        matrix = as_numbers(given, layout)
     except (TypeError, ValueError) as error:
         raise ArgumentError(f"history[{number}] is not a rectangular array of numbers: {error}") from None
     if matrix.ndim != 2 or matrix.shape[1] != layout.width:
@@ -118,6 +119,7 @@ def _checked_matrix(given: ArrayLike, number: int, layout: Layout) -> Floats:
         )
     if set(labels) == set(layout.names):
         matrix = matrix[:, [labels.index(name) for name in layout.names]]
+    check_categories(matrix, layout, f"history[{number}]")
     if np.isfinite(matrix).all():
         return np.ascontiguousarray(matrix)
     for row, column in np.argwhere(np.isinf(matrix))[:1]:

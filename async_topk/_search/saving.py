@@ -15,7 +15,7 @@ from async_topk._files.text import FilePath
 from async_topk._types import Floats
 
 FORMAT = "async-topk strategy"
-VERSION = 2
+VERSION = 3
 
 
 def write_strategy(kind: str, version: int, body: dict[str, Any], path: FilePath) -> None:

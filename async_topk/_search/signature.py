@@ -6,7 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from async_topk._categories import remember
 from async_topk._errors import ArgumentError
+from async_topk._search.categories import commonest_texts
 from async_topk._search.drift import Profile
 from async_topk._search.layout import Layout
 from async_topk._types import Floats
@@ -21,6 +23,7 @@ class Signature:
     missing: None where a missing value stays NaN.
     witnesses: for a model, rows of values, each followed by the model's score. They tell one model from
         another without holding any code.
+    categories: the texts that the witnesses' numbers stand for, and those that a strategy may guess.
     """
 
     names: tuple[str, ...]
@@ -28,6 +31,7 @@ class Signature:
     missing: tuple[float | None, ...]
     witnesses: tuple[tuple[float | None, ...], ...] = ()
     profile: Profile | None = None
+    categories: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, layout: Layout, matrices: Sequence[Floats] = (), k: int = 10) -> Self:
@@ -35,10 +39,13 @@ class Signature:
         witnesses = () if layout.scorer.linear else _witnesses(layout, matrices)
         profile = Profile.of(matrices, layout, k) if len(matrices) else None
         weights = tuple(layout.scorer.linear_part.tolist())
-        return cls(layout.names, weights, _plain(layout.missing), witnesses, profile)
+        categories = commonest_texts(matrices, witnesses) if layout.scorer.categories else ()
+        return cls(layout.names, weights, _plain(layout.missing), witnesses, profile, categories)
 
     @property
     def format_version(self) -> int:
+        if self.categories:
+            return 3
         return 2 if self.witnesses or self.profile else 1
 
     def check(self, layout: Layout, *, any_weights: bool = False) -> None:
@@ -63,6 +70,7 @@ class Signature:
                         * (what == "weight")
                     )
         if self.witnesses:
+            remember(self.categories)
             rows = np.array(self.witnesses, np.float64)
             # Another machine or release of the model's library may round differently.
             tolerance = 1e-5 * float(np.ptp(rows[:, -1]))
@@ -74,6 +82,7 @@ class Signature:
         later = {
             "witnesses": [*map(list, self.witnesses)],
             "profile": self.profile and self.profile.to_json(),
+            "categories": list(self.categories),
         }
         return saved | {key: value for key, value in later.items() if value}
 
@@ -87,6 +96,7 @@ class Signature:
             _plain(np.array([missing for _, _, missing in terms], np.float64)),
             tuple(map(_plain, witnesses)),
             Profile.from_json(saved["profile"], len(terms)) if "profile" in saved else None,
+            tuple(map(str, saved.get("categories", ()))),
         )
 
 

@@ -1,7 +1,7 @@
 """The pieces that fitted strategies predict with: normal scores, piecewise linear features and imputation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -147,6 +147,12 @@ class Imputer:
         # Short numbers keep a saved strategy small.
         factor = np.array([float(f"{cell:.6g}") for cell in factor.flat]).reshape(factor.shape)
         return cls(columns, knots, centres, factor, values.min(axis=0), medians(values), values.max(axis=0))
+
+    def with_categories(self, columns: list[int]) -> Self:
+        """A copy that guesses one category that occurs for each of these columns, which have no mean."""
+        lowest, highest = self.lowest.copy(), self.highest.copy()
+        lowest[columns] = highest[columns] = self.typical[columns]
+        return replace(self, lowest=lowest, highest=highest)
 
     @property
     def order(self) -> list[int]:
