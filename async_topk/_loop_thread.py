@@ -2,6 +2,7 @@
 
 import asyncio
 import atexit
+import concurrent.futures.thread
 import os
 import sys
 import threading
@@ -10,7 +11,7 @@ from collections.abc import Awaitable, Callable, Generator, Iterator
 from concurrent.futures import Future, InvalidStateError
 from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 from async_topk._errors import TopKError
 
@@ -287,7 +288,7 @@ def _wait(future: Future[Any], seconds: float | None = None) -> bool:
 def _start_thread(main: Callable[[], None]) -> threading.Thread | None:
     if gevent := _gevent():
         # A loop in a greenlet would count as running in every other greenlet, which Django refuses.
-        gevent.monkey.get_original("_thread", "start_new_thread")(main, ())
+        gevent.monkey.get_original("_thread", "start_new_thread")(_main_under_gevent, (main,))
         return None
     # Exit waits for other threads before it runs the hook that would end this one.
     thread = threading.Thread(target=main, name="async-topk", daemon=True)
@@ -295,7 +296,27 @@ def _start_thread(main: Callable[[], None]) -> threading.Thread | None:
     return thread
 
 
+def _main_under_gevent(main: Callable[[], None]) -> None:
+    _gevent_threads.add(threading.get_native_id())
+    main()
+
+
+def _disown_greenlet_workers() -> None:
+    """Keeps Python from waiting at exit for the executors' workers that gevent runs in our threads.
+
+    They are greenlets, which no other thread can wake, so the wait would never end.
+    """
+    workers = cast(dict[threading.Thread, object], concurrent.futures.thread._threads_queues)
+    for worker in list(workers):
+        if worker.native_id in _gevent_threads:
+            del workers[worker]
+
+
 _running: set[LoopThread] = set()
+_gevent_threads: set[int] = set()
+# These hooks run before those of `atexit`, the latest first, and so this one before the executors' own.
+with suppress(RuntimeError):  # The program is exiting already.
+    threading._register_atexit(_disown_greenlet_workers)  # type: ignore[attr-defined]
 
 
 @atexit.register

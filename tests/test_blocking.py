@@ -340,3 +340,27 @@ async def test_greenlets_share_the_client_and_go_on_while_they_wait(tmp_path):
         printed = await run_program(patch + SERVICE + GREENLETS, server.url("a"), tmp_path / "cache")
     best = [start + int(server.values()[start : start + 10].argmax()) for start in range(0, 80, 10)]
     assert printed == [f"{best} True", "[0.0, 10.0] free", "True"]
+
+
+WITH_THREADS = """
+from gevent import monkey; monkey.patch_all()
+import asyncio, sys, time
+from async_topk import Attribute, BlockingClient, SQLiteCache
+from async_topk.sources import FunctionSource
+
+async def in_default_executor(ids, context):
+    return await asyncio.to_thread(list, ids)
+
+sources = {"a": FunctionSource(lambda ids: ids), "b": in_default_executor}
+attributes = [Attribute(name, source=source, version="1") for name, source in sources.items()]
+client = BlockingClient(attributes, score=lambda rows: rows.sum(axis=1), cache=SQLiteCache(sys.argv[1]))
+print(client.top_k(range(5), 1).ids)
+time.sleep(0.3)
+"""
+
+
+@pytest.mark.frameworks
+@pytest.mark.parametrize("ending", ["", "client.close()"], ids=["left open", "closed"])
+async def test_a_gevent_program_exits_though_its_client_has_used_threads(ending, tmp_path):
+    assert await run_program(WITH_THREADS + ending, tmp_path / "cache") == ["[4]"]
+    assert [path.name for path in tmp_path.iterdir()] == ["cache"]

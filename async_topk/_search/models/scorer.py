@@ -18,9 +18,9 @@ from async_topk._types import Floats
 
 # OpenMP keeps a pool of workers for each thread that has used it. A fork copies the pool without its workers,
 # so the thread that forked would wait for them for ever. It therefore leaves models to a new thread.
-_forked = threading.local()
+_forked_threads: set[int] = set()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=partial(setattr, _forked, "here", True))
+    os.register_at_fork(after_in_child=lambda: _forked_threads.add(threading.get_native_id()))
 
 
 class ModelScorer(Scorer):
@@ -69,9 +69,10 @@ class ModelScorer(Scorer):
         self._refuse_lost_texts(values)
         rows = with_unused_blank(values.take(self._columns, axis=1), self._call.features)
         predict = partial(self._call.predict, rows)
+        if self._is_model and threading.get_native_id() in _forked_threads:
+            predict = partial(in_new_thread, predict)
         try:
-            given = in_new_thread(predict) if self._is_model and hasattr(_forked, "here") else predict()
-            scores = np.array(given, np.float64)
+            scores = np.array(predict(), np.float64)
         except Exception as error:
             raise ScoreError(f"the score function failed: {describe(error)}") from error
         if scores.shape not in ((len(values),), (len(values), 1)):
