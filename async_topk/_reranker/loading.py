@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import sys
 from typing import Any
 
 from async_topk._errors import ArgumentError
@@ -52,6 +53,19 @@ def range_of(model: Any) -> tuple[float, float] | None:
     return _RANGES.get(type(getattr(model, "activation_fn", None)).__name__)
 
 
+def runs_on_torch(model: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return bool(
+        torch and isinstance(model, torch.nn.Module) and getattr(model, "backend", "torch") == "torch"
+    )
+
+
+def most_tokens(model: Any) -> int | None:
+    """The length at which the model cuts a pair short. Older releases know it by the second name."""
+    most = getattr(model, "max_seq_length", None) or getattr(model, "max_length", None)
+    return most if isinstance(most, int) else None
+
+
 def name_of(model: Any) -> str:
     """The model's class, and the name that it was loaded by if it says."""
     name = getattr(getattr(model, "config", None), "name_or_path", None) or getattr(model, "model_name", "")
@@ -60,14 +74,14 @@ def name_of(model: Any) -> str:
 
 def identity_of(model: Any) -> str | None:
     """A digest of what a torch model's scores depend on, wherever it was loaded from. None for another."""
-    if not callable(getattr(model, "parameters", None)) or getattr(model, "backend", "torch") != "torch":
+    if not runs_on_torch(model):
         return None
     activation = getattr(model, "activation_fn", None)
     settings = [
         type(model).__qualname__,
         getattr(activation, "__qualname__", type(activation).__qualname__),
-        getattr(model, "max_seq_length", None) or getattr(model, "max_length", None),
-        getattr(model, "prompts", {}).get(getattr(model, "default_prompt_name", None)),
+        most_tokens(model),
+        (getattr(model, "prompts", None) or {}).get(getattr(model, "default_prompt_name", None)),
     ]
     digest = hashlib.sha256(repr(settings).encode())
     for tensor in model.parameters():

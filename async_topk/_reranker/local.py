@@ -2,14 +2,23 @@
 
 import asyncio
 import inspect
+import math
 import os
 import weakref
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 from async_topk._limits import Limits, RetryPolicy
-from async_topk._reranker.loading import identity_of, load_model, name_of, refuse_unusable
+from async_topk._reranker.loading import (
+    identity_of,
+    load_model,
+    most_tokens,
+    name_of,
+    refuse_unusable,
+    runs_on_torch,
+)
 from async_topk._reranker.text_source import TextSource, checked_scores
 
 
@@ -28,9 +37,13 @@ class Sizes(NamedTuple):
     padding: int
 
 
-_CPU = Sizes(request=16, batch=6_000, padding=400)
+# With MiniLM, batches of 3,000 to 6,000 characters were the fastest for passages of 100 to 400 tokens. A call
+# costs about as much as 300 characters do.
+_CPU = Sizes(request=16, batch=4_500, padding=400)
 # An accelerator gains from large batches. These need about the memory of 32 pairs of 512 tokens.
 _ACCELERATOR = Sizes(request=256, batch=64_000, padding=16_000)
+# This is usual for English. It tells from which length on a model cuts a pair short.
+_CHARACTERS_PER_TOKEN = 4.5
 
 
 class LocalModel(TextSource):
@@ -51,6 +64,7 @@ class LocalModel(TextSource):
         on_cpu = str(getattr(self.model, "device", None) or "cpu").startswith("cpu")
         self._sizes = _CPU if on_cpu else _ACCELERATOR
         self.limits = Limits(batch_size=self._sizes.request, concurrency=1)
+        self._longest = _CHARACTERS_PER_TOKEN * (most_tokens(self.model) or math.inf)
         self._keywords = _parameters(self.model.predict)
         self._worker: ThreadPoolExecutor | None = None
         self._values_key = name_of(self.model)
@@ -62,35 +76,39 @@ class LocalModel(TextSource):
 
     async def _score(self, query: str, texts: list[str]) -> list[Any]:
         distinct = sorted(dict.fromkeys(texts), key=len, reverse=True)
+        lengths = [min(len(query) + len(text), self._longest) for text in distinct]
         scores: dict[str, Any] = {}
         self._worker = worker = _worker_of(self.model)
         # A cancelled query hands over no further batch, and the next query's batch waits for the running one.
-        for batch in batches(distinct, len(query), self._sizes):
-            found = await asyncio.wrap_future(worker.submit(self._predict, query, batch))
-            scores.update(zip(batch, found, strict=True))
+        for batch in _batches(lengths, self._sizes):
+            found = await asyncio.wrap_future(worker.submit(self._predict, query, distinct[batch]))
+            scores.update(zip(distinct[batch], found, strict=True))
         return [scores[text] for text in texts]
 
     def _predict(self, query: str, texts: list[str]) -> list[Any]:
         settings = {"batch_size": len(texts), "show_progress_bar": False}
         accepted = {name: value for name, value in settings.items() if name in self._keywords}
         pairs = [(_well_formed(query), _well_formed(text)) for text in texts]
-        return checked_scores(self.model.predict(pairs, **accepted), len(texts))
+        with self._kernels():
+            return checked_scores(self.model.predict(pairs, **accepted), len(texts))
+
+    def _kernels(self) -> AbstractContextManager[Any]:
+        if self._sizes is not _CPU or not runs_on_torch(self.model):
+            return nullcontext()
+        from async_topk._reranker.kernels import fastest_kernels
+
+        return fastest_kernels(self.model)
 
 
-def batches(texts: Sequence[str], query_length: int, sizes: Sizes) -> Iterator[list[str]]:
-    """Splits texts that come longest first. A model pads each text of a batch to the length of the first."""
-    batch: list[str] = []
-    padding = 0
-    for text in texts:
-        if batch:
-            padding += len(batch[0]) - len(text)
-            padded_size = (len(batch) + 1) * (query_length + len(batch[0]))
-            if padding > sizes.padding or padded_size > sizes.batch:
-                yield batch
-                batch, padding = [], 0
-        batch.append(text)
-    if batch:
-        yield batch
+def _batches(lengths: Sequence[float], sizes: Sizes) -> Iterator[slice]:
+    """Splits pairs that come longest first. A model pads each pair of a batch to the length of the first."""
+    first, padding = 0, 0.0
+    for place in range(1, len(lengths)):
+        padding += lengths[first] - lengths[place]
+        if padding > sizes.padding or (place + 1 - first) * lengths[first] > sizes.batch:
+            yield slice(first, place)
+            first, padding = place, 0.0
+    yield slice(first, len(lengths))
 
 
 def _well_formed(text: str) -> str:
