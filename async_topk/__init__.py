@@ -23,6 +23,7 @@ from async_topk._events import Event
 from async_topk._history import History, read_history
 from async_topk._limits import Limits, RetryPolicy
 from async_topk._moved import keep_old_names as _keep_old_names
+from async_topk._reranker import Hit, Hits, Reranker
 from async_topk._result import (
     AttributeBill,
     Bill,
@@ -42,6 +43,7 @@ from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._strategies.loading import load_strategy
 from async_topk._strategies.paper import PR, UB, MPro
 from async_topk._strategies.sample import Sample
+from async_topk._traits import Traits
 from async_topk._tuning import SelfTuning, TuningStatus
 from async_topk._types import Source
 from async_topk._version import __version__ as __version__
@@ -70,6 +72,8 @@ __all__ = [
     "Field",
     "FormatError",
     "History",
+    "Hit",
+    "Hits",
     "Item",
     "Limits",
     "MPro",
@@ -81,6 +85,7 @@ __all__ = [
     "QueryError",
     "ReplyError",
     "Report",
+    "Reranker",
     "Result",
     "RetryPolicy",
     "SQLiteCache",
@@ -95,6 +100,7 @@ __all__ = [
     "Stream",
     "ThrottledError",
     "TopKError",
+    "Traits",
     "TransientError",
     "TuningStatus",
     "evaluate",

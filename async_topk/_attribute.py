@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 from async_topk._checks import LARGEST_MAGNITUDE, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._limits import Limits, RetryPolicy
+from async_topk._traits import Traits
 from async_topk._types import Source
 
 
@@ -102,6 +104,17 @@ class Attribute:
             if not isinstance(keys, list | tuple) or not all(isinstance(key, str) for key in keys):
                 raise ArgumentError(f"{self._about('context_keys')} must be a list of strings")
             self._set("context_keys", tuple(keys))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_traits"}
+
+    @cached_property
+    def _traits(self) -> Traits:
+        return Traits.of(callable_of(self))
+
+    def _read_traits_anew(self) -> None:
+        """A source may have been changed since an earlier client read it."""
+        vars(self).pop("_traits", None)
 
     @property
     def _states_missing(self) -> bool:

@@ -18,7 +18,8 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._events import Event
 from async_topk._loop_thread import CallersItems, Closed, LoopThread
 from async_topk._result import Bill, Progress, Result
-from async_topk._scheduler.arguments import QUERY_KEYS
+from async_topk._scheduler.arguments import Call
+from async_topk._scheduler.tuner import Tuner
 from async_topk._search.strategy import Strategy
 from async_topk._types import Context, Id, Known, Texts
 
@@ -52,6 +53,8 @@ class Steps(Generic[T]):
 
 @dataclass
 class _InProcess:
+    """This is the part of a blocking client that each process has for itself."""
+
     client: Client
     thread: LoopThread | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -133,42 +136,50 @@ class BlockingClient:
         ids: Iterable[Id],
         k: int = 10,
         *,
-        strategy: Strategy | None = None,
+        strategy: Strategy | Tuner | None = None,
         context: Context | None = None,
         known: Known | None = None,
         texts: Texts | None = None,
         weights: Mapping[str, float] | None = None,
+        min_score: float | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
+        name: str | None = None,
     ) -> Result:
         """Does what `Client.top_k` does, and waits for it. An interrupt such as Ctrl-C cancels the query."""
-        thread, arguments = self._prepared(locals())
-        return thread.run(partial(self._here().client.top_k, **arguments))
+        call = Call(
+            ids, k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name
+        )
+        return self._top_k(call)
 
     def stream(
         self,
         ids: Iterable[Id],
         k: int = 10,
         *,
-        strategy: Strategy | None = None,
+        strategy: Strategy | Tuner | None = None,
         context: Context | None = None,
         known: Known | None = None,
         texts: Texts | None = None,
         weights: Mapping[str, float] | None = None,
+        min_score: float | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
+        name: str | None = None,
     ) -> Steps[Progress]:
         """Yields the snapshots of `Client.stream`.
 
         Use it as `with client.stream(ids) as snapshots`, so that leaving the block cancels the query.
         """
-        call = dict(locals())
+        call = Call(
+            ids, k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name
+        )
 
         def snapshots() -> Generator[Progress, None, None]:
-            thread, arguments = self._prepared(call)
-            yield from thread.iterate(partial(self._here().client.stream, **arguments))
+            thread, loaded = self._prepared(call)
+            yield from thread.iterate(partial(self._here().client._stream, loaded))
 
         return Steps(snapshots())
 
@@ -178,30 +189,38 @@ class BlockingClient:
         k: int = 10,
         *,
         concurrency: int = 16,
-        strategy: Strategy | None = None,
+        strategy: Strategy | Tuner | None = None,
         context: Context | None = None,
         known: Known | None = None,
         texts: Texts | None = None,
         weights: Mapping[str, float] | None = None,
+        min_score: float | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
+        name: str | None = None,
     ) -> Steps[Result]:
         """Yields the results of `Client.top_k_many`, in the order given.
 
         `queries` is read in the calling thread, so it may be a database cursor. Use a `with` block to cancel
         the remaining queries on leaving early.
         """
-        defaults = {key: value for key, value in locals().items() if key in QUERY_KEYS}
+        call = Call(
+            (), k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name
+        )
         if not isinstance(queries, Iterable):
             raise ArgumentError(f"queries must be a list or other iterable, not {type(queries).__name__}")
 
         def results() -> Generator[Result, None, None]:
             drawn = CallersItems(_loaded_query(query) for query in queries)
-            many = partial(self._here().client.top_k_many, concurrency=concurrency, **_loaded_query(defaults))
+            many = partial(self._here().client._top_k_many, _loaded_call(call), concurrency)
             yield from self._opened().iterate(partial(many, drawn), drawn)
 
         return Steps(results())
+
+    def _top_k(self, call: Call) -> Result:
+        thread, loaded = self._prepared(call)
+        return thread.run(partial(self._here().client._top_k, loaded))
 
     async def _top_k_async(self, **arguments: Any) -> Result:
         """`top_k` for a caller on another event loop."""
@@ -228,14 +247,14 @@ class BlockingClient:
         thread.wait_until_open(seconds)
         return thread
 
-    def _prepared(self, call: Mapping[str, Any]) -> tuple[LoopThread, dict[str, Any]]:
-        """The open thread and a query's arguments. The time spent on opening comes off the timeout."""
-        arguments = _loaded_query({key: call[key] for key in QUERY_KEYS})
-        started, seconds = time.monotonic(), _seconds(call["timeout"])
+    def _prepared(self, call: Call) -> tuple[LoopThread, Call]:
+        """The open thread, and the call for it. The time spent on opening comes off the timeout."""
+        call = _loaded_call(call)
+        started, seconds = time.monotonic(), _seconds(call.timeout)
         thread = self._opened(seconds and seconds + _OPENING_GRACE)
         if seconds is not None:
-            arguments["timeout"] = max(0.0, started + seconds - time.monotonic())
-        return thread, arguments
+            call = call._replace(timeout=max(0.0, started + seconds - time.monotonic()))
+        return thread, call
 
     def _close(self, seconds: float | None) -> None:
         here = self._here()
@@ -250,14 +269,16 @@ def top_k_blocking(
     ids: Iterable[Id],
     k: int = 10,
     *,
-    strategy: Strategy | None = None,
+    strategy: Strategy | Tuner | None = None,
     context: Context | None = None,
     known: Known | None = None,
     texts: Texts | None = None,
     weights: Mapping[str, float] | None = None,
+    min_score: float | None = None,
     budget: float | None = None,
     timeout: float | None = None,
     on_error: Literal["raise", "degrade"] = "raise",
+    name: str | None = None,
     score: Any = None,
     cache: Cache | None = None,
     record: str | os.PathLike[str] | None = None,
@@ -269,13 +290,13 @@ def top_k_blocking(
     It takes the arguments of both `Client` and `Client.top_k`. For more than a few queries, keep a
     `BlockingClient`, which reuses its connections and what it has learned of each service.
     """
-    arguments = {key: value for key, value in locals().items() if key in QUERY_KEYS}
+    call = Call(ids, k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name)
     client = BlockingClient(
         attributes, score=score, cache=cache, record=record, audit=audit, on_event=on_event
     )
     started, seconds = time.monotonic(), _seconds(timeout)
     try:
-        return client.top_k(**arguments)
+        return client._top_k(call)
     finally:
         client._close(
             None if seconds is None else max(0, started + seconds - time.monotonic()) + _CLOSING_GRACE
@@ -286,6 +307,10 @@ def _seconds(timeout: Any) -> float | None:
     """None for no limit, and for anything that the client will refuse."""
     usable = isinstance(timeout, Real) and not isinstance(timeout, bool)
     return float(timeout) if usable and 0 <= float(timeout) < threading.TIMEOUT_MAX / 2 else None
+
+
+def _loaded_call(call: Call) -> Call:
+    return Call(**_loaded_query(call._asdict()))
 
 
 def _loaded_query(query: Any) -> Any:

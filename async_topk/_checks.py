@@ -70,3 +70,10 @@ def listing(names: Iterable[object], most: int = 16) -> str:
 def excerpt(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 70 else f"{text[:67]}..."
+
+
+def checked_min_score(value: object) -> float:
+    """With no minimum, every score reaches minus infinity."""
+    if value is None or (isinstance(value, float) and value == -math.inf):
+        return -math.inf
+    return real_number("min_score", value)

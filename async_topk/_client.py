@@ -15,8 +15,8 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._events import Event, Reporter
 from async_topk._history import check_recordable
 from async_topk._result import Bill, Progress, Result
-from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader, QueryArguments, checked_ids
-from async_topk._scheduler.audit import Auditor, Choice, Setup, Tuner
+from async_topk._scheduler.arguments import ArgumentReader, Call, QueryArguments, checked_ids
+from async_topk._scheduler.audit import Auditor
 from async_topk._scheduler.cache_keys import CacheKeys
 from async_topk._scheduler.ledger import Ledger
 from async_topk._scheduler.many import Stream, in_order
@@ -25,7 +25,9 @@ from async_topk._scheduler.query import Query
 from async_topk._scheduler.runtime import Runtime
 from async_topk._scheduler.supply import Supply
 from async_topk._scheduler.telemetry import instruments
+from async_topk._scheduler.tuner import Choice, Setup, Tuner
 from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._types import Context, Id, Known, Texts
@@ -58,6 +60,8 @@ class Client:
         on_event: Callable[[Event], object] | None = None,
     ) -> None:
         self._attributes = checked_attributes(attributes)
+        for attribute in self._attributes:
+            attribute._read_traits_anew()
         self._layout = Layout(self._attributes, score)
         if record is not None:
             # History holds every attribute, so that it serves the next model too.
@@ -98,14 +102,16 @@ class Client:
         ids: Iterable[Id],
         k: int = 10,
         *,
-        strategy: Strategy | None = None,
+        strategy: Strategy | Tuner | None = None,
         context: Context | None = None,
         known: Known | None = None,
         texts: Texts | None = None,
         weights: Mapping[str, float] | None = None,
+        min_score: float | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
+        name: str | None = None,
     ) -> Result:
         """Finds the k candidates with the highest scores.
 
@@ -118,36 +124,46 @@ class Client:
                 order of `ids`, or a mapping by id. NaN stands for a missing value.
             texts: Each candidate's text, in the same two forms. Only sources that use texts get them.
             weights: Weights for this query alone, by attribute name. The others keep their own.
+            min_score: The least score that a winner must have. Fewer than k may then come back, or none.
             budget: The most that the query may cost. If it runs out, the best answer so far comes back.
             timeout: The most seconds that the query may take. Then the best answer so far comes back.
             on_error: Whether a source that fails for good raises `QueryError`, or flags the result.
+            name: What the query is called in a recorded history.
 
         Raises:
             ArgumentError: An argument is not usable. Nothing was spent.
             QueryError: A source or the model failed. Its `result` holds the bill.
         """
-        return await self._run(self._reader.read(locals()))
+        call = Call(
+            ids, k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name
+        )
+        return await self._top_k(call)
 
     def stream(
         self,
         ids: Iterable[Id],
         k: int = 10,
         *,
-        strategy: Strategy | None = None,
+        strategy: Strategy | Tuner | None = None,
         context: Context | None = None,
         known: Known | None = None,
         texts: Texts | None = None,
         weights: Mapping[str, float] | None = None,
+        min_score: float | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
+        name: str | None = None,
     ) -> Stream[Progress]:
         """Runs `top_k` and yields snapshots of it. The last one has the `result`.
 
         Use it as `async with client.stream(...) as snapshots`, so that leaving cancels the query. The
         query does not wait for a slow reader, who gets fewer snapshots.
         """
-        return Stream(self._snapshots(locals()))
+        call = Call(
+            ids, k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name
+        )
+        return self._stream(call)
 
     def top_k_many(
         self,
@@ -155,14 +171,16 @@ class Client:
         k: int = 10,
         *,
         concurrency: int = 16,
-        strategy: Strategy | None = None,
+        strategy: Strategy | Tuner | None = None,
         context: Context | None = None,
         known: Known | None = None,
         texts: Texts | None = None,
         weights: Mapping[str, float] | None = None,
+        min_score: float | None = None,
         budget: float | None = None,
         timeout: float | None = None,
         on_error: Literal["raise", "degrade"] = "raise",
+        name: str | None = None,
     ) -> Stream[Result]:
         """Runs `concurrency` queries at a time and yields their results in the order given.
 
@@ -171,20 +189,30 @@ class Client:
         it may be endless. An error is raised in its turn and ends the run. With `async with`, leaving
         cancels the queries that are under way.
         """
-        defaults = dict(locals())
+        call = Call(
+            (), k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name
+        )
+        return self._top_k_many(call, concurrency, queries)
 
+    def _top_k(self, call: Call) -> Coroutine[Any, Any, Result]:
+        """Copies the arguments at once, before the caller can change them."""
+        return self._run(self._reader.read(call))
+
+    def _stream(self, call: Call) -> Stream[Progress]:
+        return Stream(self._snapshots(call))
+
+    def _top_k_many(
+        self, call: Call, concurrency: int, queries: Iterable[QueryInput] | AsyncIterable[QueryInput]
+    ) -> Stream[Result]:
         def run(query: QueryInput) -> Coroutine[Any, Any, Result]:
-            own = dict(query) if isinstance(query, Mapping) else {"ids": query}
-            if "ids" not in own or not own.keys() <= set(QUERY_KEYS):
-                raise ArgumentError(f"a query needs 'ids' and may have {QUERY_KEYS[1:]}, not {list(own)}")
-            return self._run(self._reader.read(defaults | own))
+            return self._top_k(call.overridden_by(query))
 
         return Stream(in_order(run, queries, whole_number("concurrency", concurrency)))
 
     async def _run(self, arguments: QueryArguments) -> Result:
         return await self._concluder.result_of(await self._start(arguments))
 
-    async def _snapshots(self, call: Mapping[str, Any]) -> AsyncGenerator[Progress, None]:
+    async def _snapshots(self, call: Call) -> AsyncGenerator[Progress, None]:
         query = await self._start(self._reader.read(call))
         try:
             while await query.news():
@@ -219,21 +247,24 @@ class Client:
         await supply.prepare(started + arguments.timeout)
         if isinstance(arguments.strategy, Tuner):
             supply.layout = supply.layout.replacing(in_full=self._layout.groups)
-            choice = await self._tuned(arguments.strategy, arguments, supply.layout, started)
+            choice = await self._tuned(arguments.strategy, supply.problem(), started + arguments.timeout / 2)
         else:
             choice = Choice(arguments.strategy)
         if self._auditor.selects(choice.strategy):
             choice = replace(choice, audit=True)
+        is_kept = self._record is not None or isinstance(arguments.strategy, Tuner)
+        in_full = choice.audit or isinstance(choice.strategy, Exhaustive)
+        if choice.strategy._reads_passages() or (is_kept and in_full):
+            await supply.read_passages()
         if self._runtime is not runtime:
             raise TopKError("the client was closed while the query ran; see client.bill")
         return arguments, supply, choice
 
-    async def _tuned(self, tuner: Tuner, arguments: QueryArguments, layout: Layout, started: float) -> Choice:
-        rows, latest = len(arguments.ids), started + arguments.timeout / 2
+    async def _tuned(self, tuner: Tuner, problem: Problem, latest: float) -> Choice:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(None if latest == math.inf else latest):
-                if rows:
-                    return await tuner._choose(self._setup, layout, rows, arguments.k, arguments.budget)
+                if problem.rows:
+                    return await tuner._choose(self._setup, problem)
         return Choice(Exhaustive())
 
     def _open_runtime(self) -> Runtime:

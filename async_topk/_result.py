@@ -100,7 +100,7 @@ class Explanation:
             strategy's judgement, or `"unfinished"` when the query stopped early.
         rank: Its place among the winners, from 1, or None.
         best_possible: Its highest score under the declared bounds, which is infinite without them.
-        threshold: The score of the last winner.
+        threshold: The score of the last winner, or `min_score` if fewer than k reached it.
         missing: The attributes for which the service has no value.
         failed: The attributes whose requests failed.
         unread: The attributes that were not bought.
@@ -131,6 +131,8 @@ class Explanation:
 
 
 class Explainer(Protocol):
+    """An explainer holds what was read of every candidate."""
+
     def explain(self, id: Id, stop_reason: StopReason) -> Explanation: ...
 
 

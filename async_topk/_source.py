@@ -1,34 +1,17 @@
-"""The source contract: what a source is given, what it may say of itself, and checks of its reply.
+"""The source contract: what a source is given, and what it may report or raise.
 
-A source is `async (ids, context) -> values`. It makes one attempt and never retries. It may also have:
-
-uses_texts          True if it takes `texts=`, a list in the order of `ids`. A function needs only a
-                    parameter of that name; with a default, it can do without.
-uses_ids            False if its values depend on the texts alone, so that they are cached by text alone.
-max_batch           the most ids in one request.
-cache_key           all that its values depend on besides id, text and context; None if it must not be cached.
-listwise            True if a value depends on the other ids in its request.
-prompt_for          `(id, text, context) -> str`: all that the service reads for one candidate, from which
-                    its tokens are bounded. `text` is None if the query has no texts.
-extra_tokens        the most input tokens that the service adds for each candidate.
-max_output_tokens   the most output tokens for each candidate.
-most_units          `(token bounds) -> int`: the most units that a request for these candidates is charged.
+A source is `async (ids, context) -> values`. It makes one attempt and never retries. `_traits.py` has what it
+may say of itself, and `_replies.py` checks its reply.
 """
 
-import inspect
 import math
-import struct
 from collections.abc import Awaitable, Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass
-from decimal import Decimal
-from numbers import Real
-from typing import Any, Literal, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
-import numpy as np
-
-from async_topk._checks import LARGEST_MAGNITUDE, real_number
+from async_topk._checks import real_number
 from async_topk._errors import ReplyError, SourceError, TransientError
 from async_topk._secrets import masked
 from async_topk._types import Floats, Id
@@ -81,9 +64,6 @@ def idempotency_key() -> str | None:
     return attempt.idempotency_key if attempt else None
 
 
-_PLAIN_TYPES = {float, int, bool, type(None)}
-
-
 def report_usage(
     *, tokens: int | None = None, output_tokens: int | None = None, units: float | None = None
 ) -> None:
@@ -109,20 +89,6 @@ def report_usage(
                 )
 
 
-def use_of_texts(source: Any) -> Literal["none", "optional", "needed"]:
-    if hasattr(source, "uses_texts"):
-        return "needed" if source.uses_texts else "none"
-    try:
-        parameters = list(inspect.signature(source).parameters.values())
-    except (TypeError, ValueError):
-        return "none"
-    # The first two take the ids and the context, whatever they are called.
-    for parameter in parameters[2:]:
-        if parameter.name == "texts":
-            return "needed" if parameter.default is parameter.empty else "optional"
-    return "none"
-
-
 def strings_in(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
@@ -135,51 +101,6 @@ def check_order(lent: list[Id], ids: list[Id], borrower: str) -> None:
     """The user's code gets a copy of the ids. If it sorts that, it answers in the wrong order."""
     if lent != ids and sorted(map(repr, lent)) == sorted(map(repr, ids)):
         raise ReplyError(f"the {borrower} reordered its list of ids, so its values cannot be matched")
-
-
-def checked_reply(reply: Any, ids: Sequence[Id], fields: Sequence[str] | None) -> Floats:
-    """One row per id and one column per field, with NaN for no value."""
-    if fields is None:
-        return _checked_column(reply, ids)[:, None]
-    if not isinstance(reply, Mapping):
-        raise ReplyError(f"the reply must map field names to values, but is a {type(reply).__name__}")
-    for field in fields:
-        if field not in reply:
-            raise ReplyError(f"the reply has no field {field!r}, only {list(reply)}")
-    return np.column_stack([_checked_column(reply[field], ids) for field in fields])
-
-
-def _checked_column(reply: Any, ids: Sequence[Id]) -> Floats:
-    if hasattr(reply, "tolist"):
-        labels = list(reply.index) if hasattr(reply, "iloc") else []
-        if labels != list(ids) and set(labels) == set(ids):
-            raise ReplyError("the reply is labelled with the ids in another order; return .loc[ids].tolist()")
-        reply = reply.tolist()
-    if not isinstance(reply, list | tuple):
-        raise ReplyError(f"the reply must be a list with one value per id, but is a {type(reply).__name__}")
-    if len(reply) != len(ids):
-        raise ReplyError(f"the reply has the wrong length: {len(reply)} values for {len(ids)} ids")
-    if _all_finite_and_plain(reply):
-        return np.frombuffer(struct.pack(f"{len(reply)}d", *reply))  # Twice as quick as NumPy's own ways.
-    if not set(map(type, reply)) <= _PLAIN_TYPES:
-        for id, value in zip(ids, reply, strict=True):
-            if not isinstance(value, Real | Decimal | np.bool_ | None):
-                raise ReplyError(f"the value for id {id!r} is a {type(value).__name__}, not a number")
-    try:
-        values: Floats = np.array(reply, dtype=np.float64)
-    except OverflowError:
-        raise ReplyError("the reply holds a number too large for a float") from None
-    if (huge := np.abs(values) > LARGEST_MAGNITUDE).any():
-        raise ReplyError(f"the value for id {ids[int(huge.argmax())]!r} is infinite or too large to score")
-    return values
-
-
-def _all_finite_and_plain(values: Sequence[Any]) -> bool:
-    """One pass in C that clears the usual reply."""
-    try:
-        return type(values[0]) is float and math.hypot(*values) <= LARGEST_MAGNITUDE
-    except (TypeError, ValueError, OverflowError):
-        return False
 
 
 def describe(error: BaseException) -> str:

@@ -1,11 +1,11 @@
 """Recall under a budget with no history, beside two simpler ways: `python -m benchmarks.budgets FOLDER`."""
 
-import math
 import sys
 from statistics import fmean
 
 from async_topk import Exhaustive, Sample, Strategy
 from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.replay import replay
 from async_topk._search.search import Search
 from async_topk._strategies.exhaustive import ExhaustiveSearch
@@ -17,8 +17,8 @@ QUERIES = 40
 
 
 class ColumnsInOrder(Exhaustive):
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        return ExhaustiveSearch(layout, rows, k, budget)
+    def _start(self, problem: Problem) -> Search:
+        return ExhaustiveSearch(problem)
 
 
 def recall(strategy: Strategy, layout: Layout, matrix: Floats, share: float) -> float:

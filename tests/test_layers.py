@@ -25,14 +25,16 @@ LAYERS = [
     "__init__ __main__",
 ]
 SCHEDULER_LAYERS = [
-    "tokens cache_keys arguments many telemetry",
-    "endpoint ledger",
-    "runtime",
+    "tokens usage cache_keys known tuner many telemetry",
+    "arguments endpoint ledger",
+    "failures pace runtime",
     "supply",
     "state",
     "fetch audit",
     "launcher",
     "query",
+    "observation",
+    "background",
     "outcome",
 ]
 

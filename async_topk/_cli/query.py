@@ -17,7 +17,7 @@ from async_topk._client import Client
 from async_topk._config import Config
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._result import QueryError
-from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader
+from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader, Call
 from async_topk._search.layout import Layout
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.exhaustive import Exhaustive
@@ -158,11 +158,13 @@ def _with_shared(query: FileQuery, shared: dict[str, dict[str, Any]]) -> FileQue
 def _check_all(queries: list[FileQuery], settings: dict[str, Any], config: Config) -> None:
     """A mistake in the last query must not be found after the others have been paid for."""
     reader = ArgumentReader(config.attributes, Layout(config.attributes, config.score))
-    reader.read(settings | {"ids": []})
+    given: dict[str, Any] = dict.fromkeys(Call._fields) | settings | {"ids": []}
+    shared = Call(**given)
+    reader.read(shared)
     for query in queries:
         arguments = settings | query.options
         try:
-            reader.read(arguments)
+            reader.read(shared.overridden_by(query.options))
             # Going on past failures is a way to do without some texts.
             if arguments["on_error"] != "degrade":
                 _check_own_texts(query, config)

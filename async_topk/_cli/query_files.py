@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from async_topk._attribute import Attribute, callable_of
+from async_topk._attribute import Attribute
 from async_topk._checks import suggestion
 from async_topk._cli.id_files import checked_ids, id_column, json_or_none, read_ids
 from async_topk._cli.spreadsheets import from_spreadsheet
@@ -16,7 +16,6 @@ from async_topk._files.keyed import content_lines, first_line
 from async_topk._files.text import ENCODING_HINT, TextFile, undecoded
 from async_topk._history.reading import HistoryReader
 from async_topk._scheduler.arguments import QUERY_KEYS
-from async_topk._source import use_of_texts
 from async_topk._types import Id
 
 # A line may give any option of `top_k` that JSON can spell.
@@ -124,7 +123,7 @@ def _known_values(
 
 
 def needs_texts(attributes: Sequence[Attribute]) -> bool:
-    return any(use_of_texts(callable_of(attribute)) == "needed" for attribute in attributes)
+    return any(attribute._traits.texts == "needed" for attribute in attributes)
 
 
 def read_weights(file: TextFile) -> list[dict[str, float]]:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from async_topk._config.document import Section, parameters_of
 from async_topk._errors import FormatError, SourceError
 from async_topk._files.cells import read_cells
 from async_topk._files.text import TextFile
+from async_topk._traits import Traits
 from async_topk._types import Id, Source
 
 _SHARED_KEYS = ("type", "limits", "retry")
@@ -30,9 +32,7 @@ class OfflineSource:
     """Stands in for a source while fitting, which needs to know only how requests are batched and shared."""
 
     def __init__(self, source: Source) -> None:
-        for name in ("max_batch", "listwise", "extra_tokens", "max_output_tokens"):
-            if hasattr(source, name):
-                setattr(self, name, getattr(source, name))
+        self.traits = replace(Traits.of(source), texts="none", prompt_for=None, most_units=None, _origin=None)
 
     async def __call__(self, ids: list[Any], context: Any) -> Any:
         raise SourceError("the config was loaded with offline=True", may_be_charged=False)

@@ -3,48 +3,88 @@
 import asyncio
 import math
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from itertools import chain
-from numbers import Real
-from typing import Any
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from async_topk._attribute import Attribute, callable_of
-from async_topk._checks import LARGEST_MAGNITUDE, excerpt, real_number, whole_number
+from async_topk._attribute import Attribute
+from async_topk._checks import checked_min_score, excerpt, real_number, whole_number
 from async_topk._errors import ArgumentError
+from async_topk._scheduler.known import aligned, known_values
+from async_topk._scheduler.tuner import Tuner
 from async_topk._search.layout import Layout
 from async_topk._search.strategy import Strategy, given_strategy
-from async_topk._source import use_of_texts
 from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._strategies.paper import MPro
-from async_topk._types import Floats, Id
+from async_topk._types import Context, Floats, Id, Known, Texts
 
-QUERY_KEYS = ("ids", "k", "strategy", "context", "budget", "timeout", "on_error", "known", "texts", "weights")
 _IDS_AT_ONCE = 1 << 15
 _CONTAINERS = {dict, defaultdict, OrderedDict, list, set, np.ndarray}
 
 
+class Call(NamedTuple):
+    """A call holds the arguments of one query as the caller gave them. `Client.top_k` describes them.
+
+    No field has a default, so a way to ask that leaves one out fails at once.
+    """
+
+    ids: Iterable[Id]
+    k: int
+    strategy: Strategy | Tuner | None
+    context: Context | None
+    known: Known | None
+    texts: Texts | None
+    weights: Mapping[str, float] | None
+    min_score: float | None
+    budget: float | None
+    timeout: float | None
+    on_error: Literal["raise", "degrade"]
+    name: str | None
+
+    def overridden_by(self, query: Iterable[Id] | Mapping[str, Any]) -> Self:
+        """This call with one query of `top_k_many`, which is its ids or a dict of arguments."""
+        own = dict(query) if isinstance(query, Mapping) else {"ids": query}
+        if "ids" not in own or not own.keys() <= set(self._fields):
+            raise ArgumentError(f"a query needs 'ids' and may have {self._fields[1:]}, not {list(own)}")
+        return self._replace(**own)
+
+
+QUERY_KEYS = Call._fields
+
+
 @dataclass(frozen=True)
 class QueryArguments:
-    """`layout` has the query's own weights. `known` holds, by column, a value for each row."""
+    """These are the arguments of a `Call`, checked and copied. A limit that was not given is infinite.
+
+    `layout` has the query's own weights. `known` holds, by column, a value for each row.
+    """
 
     ids: Sequence[Id]
     k: int
-    strategy: Strategy
+    strategy: Strategy | Tuner
     context: dict[str, Any]
-    budget: float
-    timeout: float
-    degrade: bool
-    layout: Layout
     known: dict[int, Floats]
     texts: list[str] | None
     weights: dict[str, float] | None
+    min_score: float
+    budget: float
+    timeout: float
+    on_error: Literal["raise", "degrade"]
+    name: str | None
+    layout: Layout
+
+    @property
+    def question(self) -> str | None:
+        question = self.context.get("query")
+        return question if isinstance(question, str) else None
 
 
 class ArgumentReader:
+    """The reader checks calls against one client's attributes."""
+
     def __init__(self, attributes: Sequence[Attribute], layout: Layout) -> None:
         for attribute in attributes:
             if attribute.source is None and not attribute._comes_with_query:
@@ -53,63 +93,39 @@ class ArgumentReader:
                     "if its values come with each query in known=, give it cost=0"
                 )
         self._layout = layout
-        self._sourceless = np.flatnonzero(layout.known).tolist()
-        self._need_texts = [c for c, a in enumerate(attributes) if use_of_texts(callable_of(a)) == "needed"]
+        self._need_texts = [c for c, a in enumerate(attributes) if a._traits.texts == "needed"]
         self._longest_texts = {c: a.max_text for c, a in enumerate(attributes) if a.max_text is not None}
         provable = layout.scorer.linear and np.isfinite(layout.high).all()
         self._exact = MPro() if provable else Exhaustive()
 
-    def read(self, call: Mapping[str, Any]) -> QueryArguments:
-        """`call` holds the arguments of `top_k` by name. `checked_ids` must follow."""
-        ids, k, strategy, context, budget, timeout, on_error, known, texts, weights = map(
-            call.get, QUERY_KEYS
-        )
-        count = whole_number("k", k)
-        strategy = self._exact if strategy is None else given_strategy(strategy)
-        if not isinstance(context, Mapping | None):
-            raise ArgumentError(f"context must be a dict, not {type(context).__name__}")
-        if on_error not in ("raise", "degrade"):
-            raise ArgumentError(f'on_error must be "raise" or "degrade", not {on_error!r}')
-        if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
-            raise ArgumentError(f"ids must be a list of strings or integers, not {type(ids).__name__}")
-        # The garbage collector soon stops walking a tuple of plain ids, and never stops walking a list.
-        listed = (
-            ids if isinstance(ids, range) else tuple(ids.tolist() if isinstance(ids, np.ndarray) else ids)
-        )
-        layout = self._layout.with_weights(weights)
-        values = self._known(known, listed)
+    def read(self, call: Call) -> QueryArguments:
+        """`checked_ids` must follow."""
+        count = whole_number("k", call.k)
+        strategy = self._exact if call.strategy is None else given_strategy(call.strategy)
+        if not isinstance(call.context, Mapping | None):
+            raise ArgumentError(f"context must be a dict, not {type(call.context).__name__}")
+        if call.on_error not in ("raise", "degrade"):
+            raise ArgumentError(f'on_error must be "raise" or "degrade", not {call.on_error!r}')
+        if not isinstance(call.name, str | None):
+            raise ArgumentError(f"name must be a string, not {excerpt(call.name)}")
+        ids = _listed(call.ids)
+        layout = self._layout.with_weights(call.weights)
+        known = known_values(self._layout, call.known, ids)
         return QueryArguments(
-            ids=listed,
-            k=min(count, len(listed)),
+            ids=ids,
+            k=min(count, len(ids)),
             strategy=strategy,
-            context=_snapshot(dict(context or {})),
-            budget=_cap("budget", budget),
-            timeout=_cap("timeout", timeout),
-            degrade=on_error == "degrade",
+            context=_snapshot(dict(call.context or {})),
+            known=known,
+            texts=self._texts(call.texts, ids, known),
+            weights={name: float(weight) for name, weight in call.weights.items()} if call.weights else None,
+            min_score=checked_min_score(call.min_score),
+            budget=_cap("budget", call.budget),
+            timeout=_cap("timeout", call.timeout),
+            on_error=call.on_error,
+            name=call.name,
             layout=layout,
-            known=values,
-            texts=self._texts(texts, listed, values),
-            weights={name: float(weight) for name, weight in weights.items()} if weights else None,
         )
-
-    def _known(self, known: Any, ids: Sequence[Any]) -> dict[int, Floats]:
-        layout = self._layout
-        if known is not None and not hasattr(known, "items"):
-            raise ArgumentError(f"known must map attribute names to values, not be {type(known).__name__}")
-        values = {
-            layout.column_of(name, "known"): _numbers(f"known[{name!r}]", given, ids)
-            for name, given in (() if known is None else known.items())
-        }
-        for column in self._sourceless if ids else ():
-            if column not in values:
-                name = layout.names[column]
-                raise ArgumentError(f"attribute {name!r} has no source, so give known={{{name!r}: values}}")
-        for column in values:
-            if others := [layout.names[other] for other in layout.group_of[column] if other not in values]:
-                raise ArgumentError(
-                    f"known has {layout.names[column]!r} without {others}, which share its requests"
-                )
-        return values
 
     def _texts(self, given: Any, ids: Sequence[Any], known: Mapping[int, Floats]) -> list[str] | None:
         names = self._layout.names
@@ -117,7 +133,7 @@ class ArgumentReader:
             if ids and (wanting := [names[column] for column in self._need_texts if column not in known]):
                 raise ArgumentError(f"the source of attribute {wanting[0]!r} reads texts, so give texts=")
             return None
-        texts = list(_aligned("texts", given, ids))
+        texts = list(aligned("texts", given, ids))
         for id, text in zip(ids, texts, strict=True):
             if not isinstance(text, str):
                 raise ArgumentError(f"the text for id {id!r} must be a string, not {excerpt(text)}")
@@ -131,60 +147,13 @@ class ArgumentReader:
         return texts
 
 
-def _aligned(name: str, given: Any, ids: Sequence[Any]) -> Any:
-    """One entry for each id, from a sequence in their order or a mapping by id."""
-    if hasattr(given, "iloc") and given.ndim == 1:
-        labels = list(given.index)
-        positional = labels == list(range(len(ids)))
-        if positional and labels != list(ids) and set(labels) == set(ids):
-            raise ArgumentError(
-                f"{name} is a series whose index may or may not be the ids; give a list or a dict"
-            )
-        by_label = not positional and not set(labels).isdisjoint(ids)
-        given = dict(zip(labels, given, strict=True)) if by_label else given.tolist()
-    if isinstance(given, Mapping):
-        for id in ids:
-            if id not in given:
-                raise ArgumentError(f"{name} has nothing for id {id!r}")
-        return [given[id] for id in ids]
-    if (
-        isinstance(given, str | bytes | Set)
-        or not isinstance(given, Iterable)
-        or getattr(given, "ndim", 1) != 1
-    ):
-        raise ArgumentError(
-            f"{name} must be a list in the order of ids or a dict by id, not {excerpt(given)}"
-        )
-    entries = (
-        given
-        if isinstance(given, np.ndarray)
-        else given.tolist()
-        if hasattr(given, "tolist")
-        else list(given)
-    )
-    if len(entries) != len(ids):
-        lacking = f", so there is none for id {ids[len(entries)]!r}" if len(entries) < len(ids) else ""
-        raise ArgumentError(
-            f"{name} has the wrong length: {len(entries)} entries for {len(ids)} ids{lacking}"
-        )
-    return entries
-
-
-def _numbers(name: str, given: Any, ids: Sequence[Any]) -> Floats:
-    entries = _aligned(name, given, ids)
-    numeric = isinstance(entries, np.ndarray) and entries.dtype.kind in "biuf"
-    if not numeric and not set(map(type, entries)) <= {float, int}:
-        for id, entry in zip(ids, entries, strict=True):
-            if not isinstance(entry, Real | Decimal | np.bool_):
-                hint = "; NaN stands for a missing value" if entry is None else ""
-                raise ArgumentError(f"{name} for id {id!r} must be a number, not {excerpt(entry)}{hint}")
-    try:
-        values: Floats = np.array(entries, np.float64)
-    except OverflowError:
-        raise ArgumentError(f"{name} holds a number too large for a float") from None
-    if (huge := np.abs(values) > LARGEST_MAGNITUDE).any():
-        raise ArgumentError(f"{name} for id {ids[int(huge.argmax())]!r} is infinite or too large to score")
-    return values
+def _listed(ids: object) -> Sequence[Any]:
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        raise ArgumentError(f"ids must be a list of strings or integers, not {type(ids).__name__}")
+    if isinstance(ids, range):
+        return ids
+    # The garbage collector soon stops walking a tuple of plain ids, and never stops walking a list.
+    return tuple(ids.tolist() if isinstance(ids, np.ndarray) else ids)
 
 
 def _snapshot(value: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from async_topk._attribute import Attribute, Field, callable_of
+from async_topk._attribute import Attribute, Field
 from async_topk._caches.base import Cache
 from async_topk._errors import ArgumentError
 
@@ -21,6 +21,8 @@ _tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 
 class CacheKeys:
+    """This names the part of a cache that holds each attribute's values for one context."""
+
     def __init__(self, cache: Cache, attributes: Sequence[Attribute]) -> None:
         if not isinstance(cache, Cache):
             kind = type(cache).__name__
@@ -62,7 +64,8 @@ class CacheKeys:
         attribute = self._attributes[column]
         field = attribute.source.name if isinstance(attribute.source, Field) else None
         parts = [attribute.name, attribute.version, self._identities[column], field, relevant]
-        parts += ["texts"] * with_texts
+        if with_texts:
+            parts.append("texts")
         try:
             text = json.dumps(parts, sort_keys=True, separators=(",", ":"), default=_plain)
         except (TypeError, ValueError) as error:
@@ -80,11 +83,12 @@ def _plain(value: object) -> object:
 
 
 def _source_identity(attribute: Attribute, lasting: bool) -> str | None:
-    source: Any = callable_of(attribute)
-    if source is None or getattr(source, "listwise", False):
+    traits = attribute._traits
+    source = traits._origin
+    if source is None or traits.listwise or not traits.cacheable:
         return None
-    if hasattr(source, "cache_key"):
-        return None if source.cache_key is None else str(source.cache_key)
+    if traits.cache_key is not None:
+        return traits.cache_key
     if attribute.version is not None:
         return ""
     if inspect.isfunction(source) and "<" not in source.__qualname__ and not source.__closure__:

@@ -11,17 +11,14 @@ from async_topk._scheduler.endpoint.slots import SlotPool
 from async_topk._scheduler.fetch.batch import BatchFetch
 from async_topk._scheduler.fetch.single_flight import CachedFetch
 from async_topk._scheduler.state import QueryState
-from async_topk._search.search import UNREAD, Batch, Search
-from async_topk._types import Floats, Ints
+from async_topk._search.search import Batch
+from async_topk._types import Ints
 
-# More rounds for the last of a budget would cost more time than they are worth.
-_SMALL_CHANGE = 0.05
-_LEFTOVER_ROWS = 2000
 _FREE_ROWS_AT_ONCE = 1 << 14
 
 
 class _Claim(NamedTuple):
-    """Requests that hold a slot each, and together the money `price`."""
+    """A claim is some requests that hold a slot each, and together the money `price`."""
 
     endpoint: Endpoint
     column: int
@@ -30,7 +27,10 @@ class _Claim(NamedTuple):
 
 
 class Launcher:
-    """A search plans with mean prices. Here each row has its own, which may be 0 or a bound on tokens."""
+    """The launcher asks one query's search for batches, and starts a fetch for each that it can pay for.
+
+    A search plans with mean prices. Here each row has its own, which may be 0 or a bound on tokens.
+    """
 
     def __init__(self, state: QueryState) -> None:
         self._state = state
@@ -76,16 +76,15 @@ class Launcher:
         batch = self._next_batch(layout.batch_sizes * layout.concurrency)
         if batch is None:
             return False
-        state, endpoint = self._state, self._runtime.endpoint_of[batch.column]
+        state = self._state
         state.search.withdraw(*batch)
-        return bool(state.supply.row_prices(endpoint, batch.rows[:1])[0] <= state.ledger.spendable)
+        return bool(state.supply.most_prices(batch.column, batch.rows[:1])[0] <= state.ledger.spendable)
 
     def _next_batch(self, room: Ints) -> Batch | None:
         state, search = self._state, self._state.search
         if self._budgeted:
             search.budget_left = state.ledger.left
-        if self._budgeted and not isinstance(search, LeftoverSearch):
-            room = np.minimum(room, search.layout.prices.affordable(state.ledger.spendable) + self._free_rows)
+            room = search.affordable(room, state.ledger.spendable, self._free_rows)
         if state.supply.free and search.rows > _FREE_ROWS_AT_ONCE:
             room = np.where(self._free_rows, np.minimum(room, _FREE_ROWS_AT_ONCE), room)
         for pool in {fetch.endpoint.slots for fetch in state.lending}:
@@ -114,7 +113,7 @@ class Launcher:
             have = rows[free.have[rows]]
             if len(have):
                 self._free_rows[list(endpoint.group)] -= len(have)
-                state.ledger.came_free(endpoint.column, len(have) * free.cached)
+                state.ledger.came_free(endpoint.column, len(have) if free.cached else 0)
                 state.deliver(column, have, free.values[have])
                 state.tell_search()
             if not len(rows := rows[~free.have[rows]]):
@@ -147,53 +146,5 @@ class Launcher:
         state.ledger.reserve(-price)
         kind = CachedFetch if endpoint in state.supply.namespaces else BatchFetch
         for rows in pieces:
-            kind(state, column, rows).start()
-
-
-class LeftoverSearch(Search):
-    """Takes over the cells of a search that stopped at a row it could not afford, or planned too cautiously.
-
-    It finishes the most promising rows that the money covers, a round at a time, since replies free what
-    was reserved beyond their usage. The earlier search still estimates the scores.
-    """
-
-    def __init__(self, state: QueryState) -> None:
-        earlier = self._earlier = state.search
-        super().__init__(earlier.layout, earlier.rows, earlier.k, earlier.budget)
-        self.values, self.state = earlier.values, earlier.state
-        self._proven = earlier.proven()
-        order = np.argsort(-earlier.estimates(), kind="stable")
-        self._order = order[~np.isin(order, earlier.finished_rows())][:_LEFTOVER_ROWS]
-        self._columns = [group[0] for group in self.layout.needed_groups()]
-        endpoints = [state.runtime.endpoint_of[column] for column in self._columns]
-        self._prices = np.column_stack([state.supply.row_prices(each, self._order) for each in endpoints])
-        self._round: dict[int, Ints] = {}
-
-    @property
-    def done(self) -> bool:
-        return False
-
-    def estimates(self) -> Floats:
-        return self._earlier.estimates()
-
-    def proven(self) -> Ints:
-        return self._proven
-
-    def _choose(self, room: Ints) -> Batch | None:
-        if not self.pending:
-            self._round = self._next_round()
-        for column, rows in self._round.items():
-            if len(rows) and room[column]:
-                self._round[column] = rows[room[column] :]
-                return Batch(column, rows[: room[column]])
-        return None
-
-    def _next_round(self) -> dict[int, Ints]:
-        unread = self.state[self._order][:, self._columns] == UNREAD
-        money, chosen = self.money if self.budget_left > _SMALL_CHANGE * self.budget else 0.0, []
-        for place, price in enumerate(np.where(unread, self._prices, 0).sum(axis=1).tolist()):
-            if price <= money:
-                money -= price
-                chosen.append(place)
-        rows, unread = self._order[chosen], unread[chosen]
-        return {column: rows[unread[:, place]] for place, column in enumerate(self._columns)}
+            # A listwise model is sensitive to the order, so it gets the caller's and not the strategy's.
+            kind(state, column, np.sort(rows) if endpoint.traits.listwise else rows).start()

@@ -13,10 +13,12 @@ import numpy as np
 from async_topk._errors import ScoreError, TopKError
 from async_topk._history import append_query
 from async_topk._history.history import Query as Record
-from async_topk._result import Bill, Item, Progress, QueryError, Result
-from async_topk._scheduler.audit import Auditor, Observation, Setup, Tuner, audited_recall, record_of
+from async_topk._result import Bill, Item, Progress, QueryError, Result, StopReason
+from async_topk._scheduler.audit import Auditor
+from async_topk._scheduler.observation import Lessons, lessons_of, observation_of
 from async_topk._scheduler.query import Query
 from async_topk._scheduler.state import QueryState
+from async_topk._scheduler.tuner import Observation, Setup, Tuner
 from async_topk._search.evidence import Evidence
 from async_topk._search.search import MISSING, NO_ROWS, READ, Search
 from async_topk._source import describe
@@ -29,24 +31,24 @@ _RANKING_GRACE = 0.1
 _WRITING_GRACE = 0.05
 # An attribute that is missing for this many candidates, and for all, is more likely asked for wrongly.
 _SIZEABLE_QUERY, _FEWEST_MISSING = 20, 10
+_NO_LESSONS = Lessons()
 
 
 @dataclass
 class _Findings:
-    """What the cells of a stopped query show."""
+    """Findings are what the cells of a stopped query show."""
 
     evidence: Evidence | None = None
     items: list[Item] = field(default_factory=list)
     exact: bool = False
     failed: dict[str, list[Id]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    drift: list[str] = field(default_factory=list)
-    recall: float | None = None
-    audited_in_full: bool = False
-    record: Record | None = None
+    lessons: Lessons = _NO_LESSONS
 
 
 class Concluder:
+    """The concluder turns a stopped query into its result, records it, and tells its tuner."""
+
     def __init__(self, setup: Setup, auditor: Auditor, record: str | os.PathLike[str] | None) -> None:
         self._setup = setup
         self._auditor = auditor
@@ -94,20 +96,18 @@ class Concluder:
         stop_reason = "score_error" if cause else stop_reason
         for warning in (*_stop_warnings(state, stop_reason), *found.warnings):
             state.warn(warning, warning)
-        if found.recall is not None:
-            state.emit(
-                "audit", message=f"recall {'' if found.audited_in_full else 'at most '}{found.recall:.3g}"
-            )
+        lessons = found.lessons
+        if (recall := lessons.recall_at_most) is not None:
+            bound = "at most " if lessons.recall is None else ""
+            state.emit("audit", message=f"recall {bound}{recall:.3g}")
             if query.tuner is None:
-                self._auditor.watch(state, choice.strategy, found.recall)
-        recall = found.recall if found.audited_in_full else None
-        seen = {"recall": recall, "recall_at_most": found.recall, "record": found.record}
-        told = self._tell_tuner(query, stop_reason=stop_reason, drift=tuple(found.drift), **seen)
-        recorded = bool(arguments.ids) and await self._record(query, found.record)
+                self._auditor.watch(state, choice.strategy, recall)
+        told = self._tell_tuner(query, stop_reason, lessons)
+        recorded = bool(arguments.ids) and await self._record(query, lessons.record)
         notes = None if told is None else await _before(state.deadline, told)
         for warning in notes or ():
             state.warn(warning, warning)
-        caveats = [*choice.caveats, *found.drift]
+        caveats = [*choice.caveats, *lessons.drift]
         if arguments.ids:
             caveats[:0] = choice.strategy._caveats(state.supply.layout, len(arguments.ids), arguments.k)
         result = Result(
@@ -119,23 +119,25 @@ class Concluder:
             warnings=(*state.warnings.values(), *caveats),
             failed=found.failed,
             calibrated=not caveats,
-            audited_recall=recall,
-            recorded=recorded or bool(told and found.record),
+            audited_recall=lessons.recall,
+            recorded=recorded or bool(told and lessons.record),
             _evidence=found.evidence,
         )
         if cause is not None:
             raise QueryError(f"{cause} (the query had spent {bill.cost:g})", result) from cause
-        if stop_reason == "source_error" and not arguments.degrade:
+        if stop_reason == "source_error" and arguments.on_error == "raise":
             raise QueryError(str(state.failures), result) from next(iter(state.failures.first.values()))
         return result
 
-    def _tell_tuner(self, query: Query, **seen: Any) -> asyncio.Future[Sequence[str]] | None:
+    def _tell_tuner(
+        self, query: Query, stop_reason: StopReason | None = None, lessons: Lessons = _NO_LESSONS
+    ) -> asyncio.Future[Sequence[str]] | None:
         """Does so only once for a query."""
-        (tuner, query.tuner), state = (query.tuner, None), query.state
+        tuner, state = query.tuner, query.state
+        query.tuner = None
         if tuner is None:
             return None
-        full_cost = state.supply.full_cost()
-        observation = Observation(query.choice, state.arguments.k, query.bill.cost, full_cost, **seen)
+        observation = observation_of(query, stop_reason, lessons)
         return state.runtime.in_background(_observed(tuner, self._setup, observation))
 
     async def _record(self, query: Query, record: Record | None) -> bool:
@@ -150,6 +152,7 @@ class Concluder:
                 state.warn("record", "not recorded: only Exhaustive() and audited queries make fair history")
             return False
         extras: dict[str, Any] = {"weights": record.weights, "tokens": record.tokens, "units": record.units}
+        extras |= {"name": state.arguments.name, "passages": record.passages}
         names = state.supply.layout.names
         write = partial(append_query, path, state.arguments.ids, names, record.values, **extras)
         try:
@@ -169,7 +172,11 @@ async def progress_of(query: Query, result: Result | None = None) -> Progress | 
 
     def look() -> tuple[list[Item], list[Item], int]:
         evidence, proven = _evidence(state, state.audited or state.search)
-        return evidence.items(evidence.winners), evidence.items(proven), state.search.open_rows()
+        return (
+            evidence.items(evidence.winners),
+            evidence.items(proven[: len(evidence.winners)]),
+            state.search.open_rows(),
+        )
 
     items: list[Item] = []
     proven, open_rows = items, 0
@@ -181,7 +188,8 @@ async def progress_of(query: Query, result: Result | None = None) -> Progress | 
                 return None
     if result is not None:
         items, proven = result.items, result.items if result.exact else proven
-        open_rows *= result.stop_reason != "complete"
+        if result.stop_reason == "complete":
+            open_rows = 0
     share = _fraction(state, cost)
     return Progress(
         items=items, proven=proven, cost=cost, cost_fraction=share, open_rows=open_rows, result=result
@@ -214,19 +222,12 @@ async def _observed(tuner: Tuner, setup: Setup, observation: Observation) -> Seq
 
 
 def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
-    search, own, found = state.search, state.audited, _Findings()
-    if own is not None:
-        columns = [column for group in search.layout.in_full for column in group]
-        found.audited_in_full = bool((search.state[:, columns] >= READ).all())
-        found.recall = audited_recall(own, search) if found.audited_in_full or not state.failures else None
-        if not found.audited_in_full:
-            why = (
-                "could not finish"
-                if state.failures or state.timed_out
-                else "read only what the budget allowed"
-            )
-            found.warnings.append(f"the audit {why}, so the strategy's own answer stands")
-            search = own
+    search, found = state.search, _Findings(lessons=lessons_of(state, record=record))
+    if state.audited is not None and not state.is_read_in_full:
+        short_of_money = state.arguments.budget < math.inf and not state.failures and not search.pending
+        why = "read only what the budget allowed" if short_of_money else "could not finish"
+        found.warnings.append(f"the audit {why}, so the strategy's own answer stands")
+        search = state.audited
     found.evidence, proven = _evidence(state, search)
     found.items = found.evidence.items(found.evidence.winners)
     found.exact = state.stop_reason == "complete" and len(proven) == search.k
@@ -243,9 +244,6 @@ def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
                 f"attribute {endpoint.name!r} is listwise, but its candidates did not all go in one request, "
                 "so their values may not be comparable; raise batch_size, or give it fewer candidates"
             )
-    if (fitted := state.strategy._fitted_for()) and fitted.profile and search.k < search.rows:
-        found.drift = fitted.profile.caveats(own or search)
-    found.record = record_of(state) if record else None
     return found
 
 
@@ -257,6 +255,10 @@ def _evidence(state: QueryState, search: Search) -> tuple[Evidence, Ints]:
 
 
 def _unranked(state: QueryState) -> _Findings:
+    if state.arguments.min_score > -math.inf:
+        return _Findings(
+            warnings=["the model did not score the candidates in time, so none reaches min_score"]
+        )
     first = state.arguments.ids[: state.arguments.k]
     message = "the model did not score the candidates in time, so they are in the order given"
     return _Findings(items=[Item(id, 0.0, {}, estimated=True) for id in first], warnings=[message])

@@ -3,17 +3,22 @@
 import asyncio
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from async_topk._errors import TopKError
 from async_topk._result import Bill
 from async_topk._scheduler.arguments import QueryArguments
-from async_topk._scheduler.audit import Choice, Tuner, audit_search
-from async_topk._scheduler.launcher import Launcher, LeftoverSearch
+from async_topk._scheduler.launcher import Launcher
 from async_topk._scheduler.runtime import Fetch, Runtime
-from async_topk._scheduler.state import QueryState
+from async_topk._scheduler.state import Phase, QueryState
 from async_topk._scheduler.supply import Supply
 from async_topk._scheduler.telemetry import QuerySpan
+from async_topk._scheduler.tuner import Choice, Tuner
+from async_topk._search.leftover import LeftoverSearch
+from async_topk._search.search import Search
+from async_topk._strategies.audit import audit_search
 from async_topk._strategies.exhaustive import Exhaustive, ExhaustiveSearch
 from async_topk._types import Ints
 
@@ -27,7 +32,11 @@ _CHANGE_PER_SNAPSHOT = 0.02
 
 
 class Query:
-    """`tuner` is the strategy that made the `choice`, until it has been told the outcome."""
+    """A query takes its state through the phases, from the first search to the stop.
+
+    `choice` says which strategy it runs, and whether it is audited. If a tuner made that choice, `tuner`
+    holds it until it has been told the outcome. `bill` is set when the query is closed.
+    """
 
     bill: Bill
     span: QuerySpan
@@ -61,6 +70,11 @@ class Query:
         """Whether the query is meant to read everything, whatever its values."""
         return self.state.audited is not None or isinstance(self.choice.strategy, Exhaustive)
 
+    @property
+    def whole_cost(self) -> float:
+        """What was paid for the query, with any audit of it."""
+        return self.bill.cost
+
     def start(self) -> None:
         state, runtime, arguments = self.state, self._runtime, self.state.arguments
         rows, layout = len(arguments.ids), state.supply.layout
@@ -68,7 +82,7 @@ class Query:
             if not layout.scorer.slow:
                 self.choice.strategy._check(layout)
             if rows and not state.heavy:
-                self._begin()
+                self._enter(Phase.SEARCHING, self._first_search)
         except BaseException:
             state.ledger.close()
             raise
@@ -84,9 +98,8 @@ class Query:
             ranking = min(runtime.model_seconds, arguments.timeout / 2) if layout.scorer.slow else 0.0
             self._deadline = runtime.loop.call_at(state.deadline - ranking, self._time_out)
         if state.heavy:
-            state.search = ExhaustiveSearch(layout, rows, arguments.k)  # It stands in, with nothing read.
-            self._work(self._begin)
-        self._wake()
+            state.search = ExhaustiveSearch(state.supply.problem())  # It stands in, with nothing read.
+            self._enter(Phase.SEARCHING, self._first_search)
 
     async def news(self) -> bool:
         """Waits for a change worth showing. False means that the query has stopped."""
@@ -131,19 +144,33 @@ class Query:
     def use_offer(self, room: Ints) -> bool:
         return bool(self._guarded(self._take_offer, room))
 
-    def _begin(self) -> None:
-        state, strategy, supply = self.state, self.choice.strategy, self.state.supply
-        rows, k, layout = len(state.arguments.ids), state.arguments.k, supply.layout
-        if layout.scorer.slow and self._runtime.checked.get(id(strategy)) is not strategy:
-            strategy._check(layout)
+    def _enter(self, phase: Phase, make_search: Callable[[], Search]) -> None:
+        """Begins a phase with the search that belongs to it, which a heavy query makes in a thread."""
+        state = self.state
+
+        def take_over() -> None:
+            state.search = make_search()
+
+        state.enter(phase)
+        if state.heavy:
+            self._work(take_over)
+        else:
+            take_over()
+            self._wake()
+
+    def _first_search(self) -> Search:
+        strategy, supply = self.choice.strategy, self.state.supply
+        problem = supply.problem()
+        if problem.layout.scorer.slow and self._runtime.checked.get(id(strategy)) is not strategy:
+            strategy._check(problem.layout)
             self._runtime.checked[id(strategy)] = strategy
         if any(free.cached for free in supply.free.values()):
             # A plan for a budget counts on mean prices, though the very values it needs may be in the cache.
-            search = strategy._start(layout, rows, k)
+            search = strategy._start(replace(problem, budget=math.inf, deadline=None))
             if (hits := supply.runs_for_free(search)) is not None:
-                state.adopt(search, hits)
-                return
-        state.search = strategy._start(layout, rows, k, state.arguments.budget)
+                self.state.count_as_read(hits)
+                return search
+        return strategy._start(problem)
 
     def _work(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Runs in a thread. Meanwhile the search is left alone, and replies wait in the state."""
@@ -185,8 +212,8 @@ class Query:
             self._news.set()
         if not state.winding_down and not self._launcher.fill_free_slots():
             return
-        if self.choice.audit and not state.audited and state.done and not state.failures:
-            self._hand_over(self._audit)
+        if self.choice.audit and state.phase is Phase.SEARCHING and state.done and not state.failures:
+            self._enter(Phase.AUDITING, partial(audit_search, state.search, state.ledger.left))
         elif state.search_is_busy and not state.fetches_must_end:
             state.search.budget_left = state.ledger.left
             self._work(state.search.work)
@@ -194,20 +221,6 @@ class Query:
             self._wind_down()
         else:
             self._wait()
-
-    def _audit(self) -> None:
-        state = self.state
-        state.audited, state.search = state.search, audit_search(state.search, state.ledger.left)
-
-    def _spend_leftover(self) -> None:
-        self.state.search = LeftoverSearch(self.state)
-
-    def _hand_over(self, to_next_search: Callable[[], None]) -> None:
-        if self.state.heavy:
-            self._work(to_next_search)
-        else:
-            to_next_search()
-            self._wake()
 
     def _wait(self) -> None:
         """For replies or slots. With neither to wait for, the money is gone."""
@@ -219,8 +232,9 @@ class Query:
         if not state.fetches and not (queued and self._launcher.lacks_only_a_slot()):
             if state.arguments.budget == math.inf:
                 raise TopKError("the search stopped before it was done; this is a fault in async-topk")
-            if state.supply.is_uneven and not (state.audited or isinstance(state.search, LeftoverSearch)):
-                self._hand_over(self._spend_leftover)
+            if state.supply.is_uneven and state.phase is Phase.SEARCHING:
+                leftover = partial(LeftoverSearch, state.search, state.supply.most_prices)
+                self._enter(Phase.SPENDING_LEFTOVER, leftover)
             else:
                 self._stop()
 
@@ -243,15 +257,14 @@ class Query:
         self._guarded(lambda: self._stop() if self.state.winding_down else self._wake())
 
     def _time_out(self) -> None:
-        self.state.timed_out = True
-        self._guarded(self._stop)
+        # Replies that have just arrived are told first, if the search is free to hear them.
+        self._guarded(partial(self._stop, timed_out=True))
         if not self.state.stopped.is_set():
-            self._stop()
+            self._stop(timed_out=True)
 
-    def _stop(self) -> None:
+    def _stop(self, *, timed_out: bool = False) -> None:
         state = self.state
-        state.timed_out |= self._runtime.loop.time() >= state.deadline
-        state.stop()
+        state.stop(timed_out=timed_out or self._runtime.loop.time() >= state.deadline)
         self._news.set()
         for timer in (self._deadline, self._grace):
             if timer is not None:

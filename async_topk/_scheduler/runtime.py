@@ -29,10 +29,14 @@ _CLOSING_WAIT = 1.0
 
 
 class LiveQuery(Protocol):
+    """This is all that the runtime knows of a running query."""
+
     def abort(self, error: BaseException) -> None: ...
 
 
 class Fetch(Protocol):
+    """This is all that the runtime and a query know of a task that gets cells."""
+
     task: asyncio.Task[None]
     endpoint: Endpoint
 
@@ -43,6 +47,8 @@ class Fetch(Protocol):
 
 
 class Runtime:
+    """The runtime holds the endpoints, threads and tasks of a client, from its opening to its close."""
+
     def __init__(
         self,
         attributes: Sequence[Attribute],
@@ -64,7 +70,7 @@ class Runtime:
         self.endpoint_of = {column: endpoint for endpoint in self.endpoints for column in endpoint.group}
         self.flat_quotes = {each: Quote(layout.prices, each.column, each.usage) for each in self.endpoints}
         self.metered_endpoints = [e for e in self.endpoints if e.usage.needs_sizes or e.usage.most_units]
-        self.listwise_endpoints = [endpoint for endpoint in self.endpoints if endpoint.listwise]
+        self.listwise_endpoints = [endpoint for endpoint in self.endpoints if endpoint.traits.listwise]
         # How long the model usually takes, and the strategies that are known to be fitted for it.
         self.model_seconds = 0.0
         self.checked: weakref.WeakValueDictionary[int, Strategy] = weakref.WeakValueDictionary()

@@ -3,75 +3,46 @@
 import asyncio
 import contextlib
 import contextvars
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from async_topk._errors import BadIdError, BatchTooLargeError, SourceError
+from async_topk._errors import SourceError
 from async_topk._events import EventKind
 from async_topk._result import StopReason
 from async_topk._scheduler.arguments import QueryArguments
 from async_topk._scheduler.endpoint.endpoint import Endpoint
+from async_topk._scheduler.failures import Failures
 from async_topk._scheduler.ledger import Ledger
 from async_topk._scheduler.runtime import Fetch, Runtime
 from async_topk._scheduler.supply import Supply
 from async_topk._search.search import READ, Search
 from async_topk._search.strategy import Strategy
-from async_topk._source import PartialReply
 from async_topk._types import Bools, Floats, Id, Ints
 
 # A pass over more cells than this would hold up the event loop for milliseconds.
 _CELLS_WORTH_A_THREAD = 200_000
 _SLOW_REPLY = 0.002
-# An endpoint that rejects every id looks like many bad ids, each costly to narrow down.
-_BAD_IDS_PER_FAILURE = 4
-_MOST_STRIKES = 3 * _BAD_IDS_PER_FAILURE
 
 
-class Failures:
-    """Keeps each endpoint's first lasting fault, and stops paying one that fails batch after batch."""
+class Phase(Enum):
+    """A query passes through these phases in this order. It may skip any but the last."""
 
-    def __init__(self) -> None:
-        self.first: dict[Endpoint, SourceError] = {}
-        self._messages: list[str] = []
-        self._strikes: Counter[Endpoint] = Counter()
-        self._answering: set[Endpoint] = set()
-
-    def __bool__(self) -> bool:
-        return bool(self.first)
-
-    def __str__(self) -> str:
-        return "; ".join(self._messages)
-
-    def add(self, endpoint: Endpoint, ids: list[Id], fault: SourceError, whole_request: bool) -> str | None:
-        """Returns a message if this is the endpoint's first fault."""
-        about_ids = isinstance(fault, BadIdError | BatchTooLargeError | PartialReply)
-        # Where the service answers for other ids, a fault for one alone is that id's.
-        strikes = 1 if about_ids or (len(ids) == 1 and endpoint in self._answering) else _BAD_IDS_PER_FAILURE
-        self._strikes[endpoint] += _MOST_STRIKES if whole_request else strikes
-        if endpoint in self.first:
-            return None
-        self.first[endpoint] = fault
-        which = f"id {ids[0]!r}" if len(ids) == 1 else f"a batch of {len(ids)} ids"
-        self._messages.append(f"attribute {endpoint.name!r} failed for {which}: {fault}")
-        return self._messages[-1]
-
-    def answered(self, endpoint: Endpoint) -> None:
-        self._strikes.pop(endpoint, None)
-        self._answering.add(endpoint)
-
-    def has_answered(self, endpoint: Endpoint) -> bool:
-        return endpoint in self._answering
-
-    def gave_up_on(self, endpoint: Endpoint) -> bool:
-        return self._strikes.get(endpoint, 0) >= _MOST_STRIKES
+    STARTING = auto()  # It has no search yet.
+    SEARCHING = auto()  # The strategy's own search runs.
+    SPENDING_LEFTOVER = auto()  # That search could not finish within the budget, but some money is left.
+    AUDITING = auto()  # That search has finished, and the rest is being read.
+    STOPPED = auto()
 
 
 class QueryState:
-    """`wake` asks the driver to look again, and `abort` makes it stop with an error.
+    """The state holds one query's search, money and news, and passes replies on to the search.
+
+    `wake` asks the driver to look again, and `abort` makes it stop with an error.
 
     A `heavy` query's search does its work in a thread. While it is `working`, news for it is held back.
     """
@@ -104,7 +75,8 @@ class QueryState:
         self.last_faults: dict[Endpoint, str] = {}
         self.warnings: dict[object, str] = {}
         self.bounds_hold = True
-        self.timed_out = False
+        self.phase = Phase.STARTING
+        self.stop_reason: StopReason = "complete"
         # The strategy's own finished search, once an audit has taken over from it.
         self.audited: Search | None = None
         self.fetches: dict[Fetch, None] = {}
@@ -121,7 +93,6 @@ class QueryState:
         count = len(arguments.ids)
         self._ids = np.fromiter(arguments.ids, object, count) if count < _CELLS_WORTH_A_THREAD else None
         self.working = False
-        self._finished = False
         self._held_back: list[Callable[[], None]] = []
         self._inbox: defaultdict[int, list[tuple[Ints, Floats]]] = defaultdict(list)
 
@@ -136,7 +107,9 @@ class QueryState:
 
     @property
     def fetches_must_end(self) -> bool:
-        if self.stopped.is_set() or (self.failures.first and (self.audited or not self.arguments.degrade)):
+        if self.stopped.is_set() or (
+            self.failures.first and (self.audited or self.arguments.on_error == "raise")
+        ):
             return True
         return self.runtime.loop.time() >= self.deadline
 
@@ -146,22 +119,32 @@ class QueryState:
         return self.fetches_must_end or self.done
 
     @property
-    def stop_reason(self) -> StopReason:
-        # An audit starts only once the answer is complete, and cannot spoil it.
-        if self.audited or not self.arguments.ids:
-            return "complete"
-        if self.failures:
-            return "source_error"
-        return "complete" if self._finished else "timeout" if self.timed_out else "budget"
+    def is_read_in_full(self) -> bool:
+        columns = [column for group in self.search.layout.in_full for column in group]
+        return bool((self.search.state[:, columns] >= READ).all())
 
-    def stop(self) -> None:
+    def enter(self, phase: Phase) -> None:
+        if phase is Phase.AUDITING:
+            self.audited = self.search
+        if self.phase is not Phase.STOPPED:
+            self.phase = phase
+
+    def stop(self, *, timed_out: bool) -> None:
         self.stopped.set()
+        finished = not self.arguments.ids
         with contextlib.suppress(Exception):  # A search that has raised is not finished.
-            self._finished = not self.arguments.ids or self.done
+            finished = finished or self.done
+        # An audit starts only once the answer is complete, and cannot spoil it.
+        if self.phase is Phase.AUDITING or (finished and not self.failures):
+            self.stop_reason = "complete"
+        elif self.failures:
+            self.stop_reason = "source_error"
+        else:
+            self.stop_reason = "timeout" if timed_out else "budget"
+        self.phase = Phase.STOPPED
 
-    def adopt(self, search: Search, cache_hits: dict[int, int]) -> None:
-        """Takes a search that has finished on free values alone, as if it had been told them here."""
-        self.search = search
+    def count_as_read(self, cache_hits: dict[int, int]) -> None:
+        """Books the free values that a search has finished on, as if it had been told them here."""
         self._held_back.append(partial(self._count_adopted, cache_hits))
 
     def ids_of(self, rows: Ints) -> list[Id]:

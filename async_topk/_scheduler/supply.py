@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from async_topk._passages import Passages
 from async_topk._scheduler.arguments import QueryArguments
 from async_topk._scheduler.cache_keys import Namespaces
 from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.runtime import Runtime
 from async_topk._scheduler.tokens import Quote
 from async_topk._search.pricing import Prices, spendable
+from async_topk._search.problem import Problem
 from async_topk._search.search import Search
 from async_topk._types import Bools, Floats, Id, Ints
 
@@ -24,7 +26,7 @@ _KEYS_AT_ONCE = 4096
 
 
 class FreeRows(NamedTuple):
-    """The rows of one endpoint whose values are at hand. `values` has a row for each of the query's."""
+    """These are the rows of one endpoint whose values are at hand. `values` has a place for every row."""
 
     have: Bools
     values: Floats
@@ -32,7 +34,10 @@ class FreeRows(NamedTuple):
 
 
 class Supply:
-    """`free` is keyed by an endpoint's first column. `layout` has the prices that the search plans with."""
+    """The supply knows where each of one query's values will come from, and at what price.
+
+    `free` is keyed by an endpoint's first column. `layout` has the prices that the search plans with.
+    """
 
     def __init__(self, runtime: Runtime, arguments: QueryArguments) -> None:
         self.layout = arguments.layout
@@ -40,6 +45,7 @@ class Supply:
         self.free: dict[int, FreeRows] = {}
         self.warnings: list[str] = []
         self.namespaces: dict[Endpoint, Namespaces] = {}
+        self._passages: Passages | None = None
         self._runtime = runtime
         self._arguments = arguments
         self._full_prices = self.layout.prices
@@ -80,8 +86,27 @@ class Supply:
         if metered or any(rows.cached or not self.layout.known[c] for c, rows in self.free.items()):
             self._plan_prices()
 
+    async def read_passages(self) -> None:
+        arguments = self._arguments
+        if arguments.texts:
+            self._passages = await self._runtime.in_thread(Passages.of, arguments.question, arguments.texts)
+
+    def problem(self) -> Problem:
+        arguments = self._arguments
+        return Problem(
+            self.layout,
+            len(arguments.ids),
+            arguments.k,
+            budget=arguments.budget,
+            min_score=arguments.min_score,
+            passages=self._passages,
+            row_prices=self._row_prices() if self.is_uneven and arguments.texts else None,
+        )
+
     def full_cost(self) -> float:
         """What reading everything would cost with no cache, going by the usage reported so far."""
+        if not self._arguments.ids:
+            return 0.0
         prices = self._full_prices if self.layout is self._arguments.layout else self._expecting(cache=False)
         return prices.full_cost(len(self._arguments.ids))
 
@@ -90,8 +115,9 @@ class Supply:
         """Whether some rows of one endpoint cost more than others."""
         return any(free.cached for free in self.free.values()) or self.quotes is not self._runtime.flat_quotes
 
-    def row_prices(self, endpoint: Endpoint, rows: Ints) -> Floats:
+    def most_prices(self, column: int, rows: Ints) -> Floats:
         """The most that each row may cost in a request of its own."""
+        endpoint = self._runtime.endpoint_of[column]
         prices = np.array([self.quotes[endpoint].price(row) for row in rows[:, None]], np.float64)
         free = self.free.get(endpoint.column)
         return np.where(free.have[rows], 0.0, prices) if free else prices
@@ -104,7 +130,8 @@ class Supply:
         digests = (hashlib.sha256(texts[row].encode("utf-8", "surrogatepass")) for row in rows.tolist())
         pairs = zip(digests, rows.tolist(), strict=True)
         return [
-            digest.hexdigest()[:32] + (repr(ids[row]) if endpoint.uses_ids else "") for digest, row in pairs
+            digest.hexdigest()[:32] + (repr(ids[row]) if endpoint.traits.uses_ids else "")
+            for digest, row in pairs
         ]
 
     def runs_for_free(self, search: Search) -> dict[int, int] | None:
@@ -116,8 +143,20 @@ class Supply:
             if batch is None or not free or not free.have[batch.rows].all():
                 return None
             search.tell(*batch, free.values[batch.rows])
-            hits[first] += len(batch.rows) * free.cached
+            hits[first] += len(batch.rows) if free.cached else 0
         return hits
+
+    def _row_prices(self) -> Floats:
+        prices = np.tile(self._full_prices.per_row, (len(self._arguments.ids), 1))
+        for endpoint, quote in self.quotes.items():
+            group = list(endpoint.group)
+            if quote.sizes is not None:
+                prices[:, group] = self._full_prices.of_rows(endpoint.column, quote.expected_tokens())[
+                    :, None
+                ]
+            if free := self.free.get(endpoint.column):
+                prices[np.flatnonzero(free.have)[:, None], group] = 0.0
+        return prices
 
     def _unknown(self) -> list[Endpoint]:
         return [endpoint for endpoint in self._runtime.endpoints if endpoint.column not in self.free]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from async_topk._attribute import Attribute, callable_of, shared_setting
+from async_topk._attribute import Attribute, shared_setting
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._limits import Limits
 from async_topk._search.pricing import Prices
@@ -53,23 +53,21 @@ class UsageModel:
 
     def __init__(self, members: Sequence[Attribute]) -> None:
         limits: Limits = shared_setting(members, "limits") or Limits()
-        source = callable_of(members[0])
+        traits = members[0]._traits
         self.name = members[0].name
         self.counter = next((member.count_tokens for member in members if member.count_tokens), None)
         self.priced = any(any(member._token_costs) for member in members)
         self.most_tokens = min(limits.tokens_per_request or math.inf, limits.tokens_per_period or math.inf)
         self.most_cost = limits.cost_per_period or math.inf
-        self.most_units = (
-            getattr(source, "most_units", None) if any(m.request_cost for m in members) else None
-        )
+        self.most_units = traits.most_units if any(member.request_cost for member in members) else None
         self.needs_sizes = self.priced or self.most_tokens < math.inf
         self.splits_by_size = self.needs_sizes and min(self.most_tokens, self.most_cost) < math.inf
         usual = _OUTPUT_TOKENS if any(member.output_token_cost for member in members) else 0
         # What is reserved: input tokens for each one counted, output tokens a row, and units for each bound.
         self.token_factor = self.unit_factor = 1.0
-        self.output_tokens: int = getattr(source, "max_output_tokens", usual)
-        self._prompt_for = getattr(source, "prompt_for", None)
-        self._extra_tokens: int = getattr(source, "extra_tokens", _EXTRA_TOKENS)
+        self.output_tokens = usual if traits.max_output_tokens is None else traits.max_output_tokens
+        self._prompt_for = traits.prompt_for
+        self._extra_tokens = _EXTRA_TOKENS if traits.extra_tokens is None else traits.extra_tokens
         # Fading sums of what was counted and what was charged, which start from a guess.
         self._tokens = [1.0, 1.0 if self.counter else _TOKENS_PER_BYTE]
         self._output = [1e-3, 1e-3 * min(self.output_tokens, 1)]

@@ -29,6 +29,8 @@ class Evidence:
     """
 
     caveats: tuple[str, ...] = ()
+    _k = 0
+    _min_score = -np.inf
 
     def __init__(self, search: Search, ids: Sequence[Id], *, bounds_hold: bool, whole: bool = True) -> None:
         self.layout = search.layout
@@ -41,6 +43,9 @@ class Evidence:
         self.winners = search.winners() if whole else self._despite_failures(search)
         if not whole or not search.done:
             self._break_blind_ties(search)
+        self._k, self._min_score = search.k, search.problem.min_score
+        scores = None if isinstance(self._estimates, Search) else self._estimates
+        self.winners = search.winners_that_reach(self.winners, scores)
 
     def __getstate__(self) -> dict[str, Any]:
         # Every score is at hand, so the model need not travel.
@@ -78,14 +83,20 @@ class Evidence:
         if id not in self.ids:
             raise ArgumentError(f"id {id!r} was not a candidate of this query")
         row, winners = self.ids.index(id), self.winners.tolist()
-        item, last = self.items(np.array([row, winners[-1]]))
-        best_possible = self._best_possible(row)
+        (item,), best_possible = self.items(np.array([row])), self._best_possible(row)
+        if len(winners) < self._k:
+            # A place is open, so the score to reach is the minimum.
+            threshold, ruled_out = self._min_score, best_possible < self._min_score
+        else:
+            (last,) = self.items(self.winners[-1:])
+            threshold = last.score
+            ruled_out = not last.estimated and (best_possible, -row) < (last.score, -winners[-1])
         verdict: Literal["won", "outscored", "ruled_out", "unlikely", "unfinished"]
         if row in winners:
             verdict = "won"
         elif not item.estimated:
             verdict = "outscored"
-        elif not last.estimated and (best_possible, -row) < (last.score, -winners[-1]):
+        elif ruled_out:
             verdict = "ruled_out"
         else:
             verdict = "unlikely" if stop_reason == "complete" else "unfinished"
@@ -94,7 +105,7 @@ class Evidence:
             verdict=verdict,
             rank=winners.index(row) + 1 if row in winners else None,
             best_possible=best_possible,
-            threshold=last.score,
+            threshold=threshold,
             missing=self._names_where(row, MISSING),
             failed=self._names_where(row, FAILED),
             unread=self._names_where(row, *range(FAILED)),

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from async_topk._attribute import Attribute, callable_of, checked_attributes, request_groups, shared_setting
+from async_topk._attribute import Attribute, checked_attributes, request_groups, shared_setting
 from async_topk._categories import number_of
 from async_topk._checks import LARGEST_MAGNITUDE, real_number, suggestion
 from async_topk._errors import ArgumentError
@@ -147,7 +147,7 @@ def _weighted_sum(attributes: Sequence[Attribute]) -> WeightedSum:
 
 def _largest_batch(members: Sequence[Attribute], limits: Limits, per_id: float, per_request: float) -> int:
     caps = [limits.batch_size, limits.ids_in_flight, limits.ids_per_period]
-    caps.append(getattr(callable_of(members[0]), "max_batch", None))
+    caps.append(members[0]._traits.max_batch)
     if limits.cost_per_period is not None:
         if per_id + per_request > limits.cost_per_period:
             raise ArgumentError(

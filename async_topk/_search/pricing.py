@@ -55,6 +55,12 @@ class Prices:
         per_row, per_unit, per_token, per_output_token = self._tariffs[column]
         return rows * per_row + units * per_unit + tokens * per_token + output_tokens * per_output_token
 
+    def of_rows(self, column: int, tokens: Floats) -> Floats:
+        """The price of each row, apart from its request, given its input and output tokens."""
+        per_row, _, per_token, per_output_token = self._tariffs[column]
+        prices: Floats = per_row + tokens @ np.array([per_token, per_output_token])
+        return prices
+
     def own_charge(self, column: int, rows: int, units: float, tokens: float, output_tokens: float) -> float:
         """One column's part of `charge`."""
         by_token = float(self.per_token[column] @ (tokens, output_tokens)) if tokens or output_tokens else 0.0

@@ -13,13 +13,14 @@ work is still due themselves. The constructor, `estimates`, `winners` and `prove
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from async_topk._search.guesses import Guesses
-from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
+from async_topk._search.problem import Problem
 from async_topk._types import Bools, Floats, Ints
 
 # A cell's state. From FAILED up it has an entry in `values`; from READ up that entry is true.
@@ -30,6 +31,8 @@ _ROWS_AT_ONCE = 1 << 15
 
 
 class Batch(NamedTuple):
+    """A batch is some rows of one column, which a search wants read."""
+
     column: int
     rows: Ints
 
@@ -43,7 +46,7 @@ def best_rows(scores: Floats, k: int) -> Ints:
 
 
 class Search(ABC):
-    """Subclasses decide; this class keeps the cells. There is at least one row, and k is at most `rows`.
+    """A search keeps the cells of one query, and its subclasses decide which to read.
 
     `budget_left` is the money neither spent nor promised to requests in flight. The driver keeps it
     current, and never offers more room than it pays for. It sets `replies_are_slow` while waiting takes
@@ -52,12 +55,13 @@ class Search(ABC):
 
     replies_are_slow = False
 
-    def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
+    def __init__(self, problem: Problem) -> None:
+        layout, rows = problem.layout, problem.rows
+        self.problem = problem
         self.layout = layout
         self.rows = rows
-        self.k = k
-        self.budget = budget
-        self.budget_left = budget
+        self.k = problem.k
+        self.budget = self.budget_left = problem.budget
         self.values: Floats = np.zeros((rows, layout.width))
         self.state = np.zeros((rows, layout.width), np.int8)
         self.pending = 0
@@ -95,6 +99,16 @@ class Search(ABC):
     def money(self) -> float:
         """`budget_left`, with room for rounding."""
         return spendable(self.budget, self.budget_left)
+
+    def affordable(self, room: Ints, money: float, free_rows: Ints | int = 0) -> Ints:
+        """As much of the room as the money covers at mean prices, beside the rows that are at hand."""
+        covered: Ints = np.minimum(room, self.layout.prices.affordable(money) + free_rows)
+        return covered
+
+    def rounds_left(self, columns: Sequence[int], rows: int) -> float:
+        """How many round trips, each for so many rows of these columns, still fit before the deadline."""
+        deadline = self.problem.deadline
+        return math.inf if deadline is None else deadline.rounds_left(columns, rows)
 
     def still_wanted(self, column: int, rows: Ints) -> Bools:
         """Which of these PENDING cells are still worth sending, after a wait."""
@@ -202,6 +216,18 @@ class Search(ABC):
             return best_rows(self.estimates(), self.k)
         finished = self.finished_rows()
         return finished[best_rows(self.scores_of(finished), self.k)]
+
+    def winners_that_reach(self, winners: Ints, scores: Floats | None = None) -> Ints:
+        """The winners whose score is at least the minimum. An unfinished one goes by its estimate."""
+        if self.problem.min_score == -math.inf:
+            return winners
+        if scores is not None:
+            own = scores[winners]
+        elif (self.state[winners][:, self.layout.needed] >= READ).all():
+            own = self.scores_of(winners)
+        else:
+            own = self.estimates()[winners]
+        return winners.compress(own >= self.problem.min_score)
 
     def _prior_value(self, column: int) -> float:
         """A guess for a column of which nothing is read. Fitted searches know better."""

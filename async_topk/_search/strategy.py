@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from typing import Any, Self, TypeVar
 
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.saving import write_strategy
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
@@ -27,8 +27,8 @@ class Strategy(ABC):
         write_strategy(kind.__name__, self._format_version(), self._to_json(), path)
 
     @abstractmethod
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        """A new search, for a layout that passed `_check`, with 1 <= k <= rows."""
+    def _start(self, problem: Problem) -> Search:
+        """A new search, for a problem whose layout passed `_check`."""
 
     def _to_json(self) -> dict[str, Any]:
         """All that decisions depend on, as plain JSON values with no NaN or infinity."""
@@ -43,6 +43,10 @@ class Strategy(ABC):
         """The oldest format that can hold this strategy, so that older releases open what they can."""
         fitted = self._fitted_for()
         return fitted.format_version if fitted else 1
+
+    def _reads_passages(self) -> bool:
+        """Whether its searches use `Problem.passages`, which take some time to compute."""
+        return False
 
     def _fitted_for(self) -> Signature | None:
         return None
@@ -96,5 +100,8 @@ def given_strategy(strategy: object) -> Strategy:
 
 def checked_strategy(strategy: object, layout: Layout) -> Strategy:
     checked = given_strategy(strategy)
+    if Strategy not in type(checked).__mro__:
+        name = type(checked).__name__
+        raise ArgumentError(f"{name} works only in a client; evaluate Adaptive.fit on its history instead")
     checked._check(layout)
     return checked

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from async_topk._search.guesses import Guesses
-from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.search import FAILED, READ, UNREAD, Batch, Search, best_rows
 from async_topk._types import Floats, Ints
 
@@ -33,8 +33,9 @@ Queues = dict[int, Ints]
 class BudgetSearch(Search):
     """`done` only once every needed cell is read, so it usually ends by running out of money."""
 
-    def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
-        super().__init__(layout, rows, k, budget)
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        layout, rows, budget = problem.layout, problem.rows, problem.budget
         # Arrays below have one entry for each group that the score needs.
         self._columns = np.array([group[0] for group in layout.needed_groups()], np.intp)
         self._is_needed = set(self._columns.tolist())

@@ -1,13 +1,13 @@
 """Reads every cell."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
+from async_topk._search.problem import Problem
 from async_topk._search.search import FAILED, UNREAD, Batch, Search
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.budgeted import BudgetSearch
@@ -29,15 +29,20 @@ class Exhaustive(Strategy):
     chance.
     """
 
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
-        if math.fsum(layout.prices.cost(group[0], rows) for group in layout.in_full) > spendable(budget):
-            return BudgetSearch(layout, rows, k, budget)
-        return ExhaustiveSearch(layout, rows, k, budget)
+    def _start(self, problem: Problem) -> Search:
+        layout = problem.layout
+        full_cost = math.fsum(layout.prices.cost(group[0], problem.rows) for group in layout.in_full)
+        if full_cost > spendable(problem.budget):
+            return BudgetSearch(problem)
+        return ExhaustiveSearch(problem)
 
 
 class ExhaustiveSearch(Search):
-    def __init__(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> None:
-        super().__init__(layout, rows, k, budget)
+    """This search reads every cell, a column at a time, in the order given."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        layout, rows = problem.layout, problem.rows
         self._columns = {column for group in layout.in_full for column in group}
         self._unknown = rows * len(self._columns)
         self._next_row = {group[0]: 0 for group in layout.in_full}
@@ -45,7 +50,7 @@ class ExhaustiveSearch(Search):
     @classmethod
     def continuing(cls, earlier: Search) -> Self:
         """A search for the cells that `earlier` left unread. It takes over the replies still to come."""
-        search = cls(earlier.layout, earlier.rows, earlier.k)
+        search = cls(replace(earlier.problem, budget=math.inf))
         search.values[:], search.state[:] = earlier.values, earlier.state
         search.pending = earlier.pending
         search._unknown = int(np.count_nonzero(search.state[:, list(search._columns)] < FAILED))
@@ -66,7 +71,8 @@ class ExhaustiveSearch(Search):
         return None
 
     def _absorb(self, column: int, rows: Ints) -> None:
-        self._unknown -= len(rows) * (column in self._columns)
+        if column in self._columns:
+            self._unknown -= len(rows)
 
     def _take_back(self, column: int, rows: Ints) -> None:
         if (first := self.layout.group_of[column][0]) in self._next_row:

@@ -1,13 +1,12 @@
 """The random-sampling baseline."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
 from async_topk._checks import real_number, whole_number
-from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.search import Search
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.cascade.search import CascadeSearch, Ranker, Split
@@ -29,17 +28,16 @@ class Sample(Strategy):
         if self.seed is not None:
             object.__setattr__(self, "seed", whole_number("seed", self.seed, minimum=0))
 
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+    def _start(self, problem: Problem) -> Search:
+        layout, rows, k, budget = problem.layout, problem.rows, problem.k, problem.budget
         split = Split.of(layout, [])
         wanted = max(k, round(self.fraction * rows))
         _, count = split.within(budget, wanted, wanted)
         # NumPy keeps a bit generator's stream the same across releases, but not `Generator.choice`'s.
         lots = np.random.PCG64(self.seed).random_raw(rows)
         return CascadeSearch(
+            problem,
             split,
-            rows,
-            k,
-            budget,
             ranker=Ranker([], np.empty(0)),
             screened=np.sort(np.argpartition(lots, -max(count, 1))[rows - count :]),
             completed=count,

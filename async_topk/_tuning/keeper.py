@@ -9,11 +9,11 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from async_topk._attribute import Attribute, Field, callable_of
+from async_topk._attribute import Attribute, Field
 from async_topk._errors import ArgumentError, FormatError
 from async_topk._history import History
 from async_topk._history.history import Query
-from async_topk._scheduler.audit import Choice, Observation, Setup
+from async_topk._scheduler.tuner import Choice, Observation, Setup
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
 from async_topk._search.strategy import Strategy, checked_strategy
@@ -38,10 +38,9 @@ def values_key(attributes: Sequence[Attribute]) -> str:
             each.name,
             each.version,
             each.source.name if isinstance(each.source, Field) else None,
-            getattr(source, "_values_key", getattr(source, "cache_key", None)),
+            each._traits.history_key,
         )
         for each in sorted(attributes, key=lambda each: each.name)
-        for source in [callable_of(each)]
     ]
     return _digest(parts)
 

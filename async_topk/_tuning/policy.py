@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from async_topk._scheduler.audit import Observation, RecallMonitor
+from async_topk._scheduler.tuner import Observation
+from async_topk._search.monitor import RecallMonitor
 from async_topk._strategies.adaptive.calibration import queries_needed
 from async_topk._strategies.adaptive.plan import Goal
 

@@ -1,18 +1,17 @@
 """The public face of SelfTuning."""
 
 import asyncio
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 from async_topk._errors import ArgumentError
-from async_topk._scheduler.audit import Choice, Observation, Setup, Tuner
-from async_topk._search.layout import Layout
+from async_topk._scheduler.tuner import Choice, Observation, Setup, Tuner
+from async_topk._search.problem import Problem
 from async_topk._strategies.adaptive.strategy import checked_goal
 from async_topk._tuning.folder import Folder, Memory
 from async_topk._tuning.keeper import Keeper, plan_key, values_key
@@ -143,11 +142,11 @@ class SelfTuning(Tuner):
         options = partial(type(self), max_rounds=self._goal.max_rounds, ranked=self._goal.ranked)
         return options, (self._root, self.k, self.recall)
 
-    async def _choose(self, setup: Setup, layout: Layout, rows: int, k: int, budget: float) -> Choice:
+    async def _choose(self, setup: Setup, problem: Problem) -> Choice:
         keeper = self._keeper(setup)
         if not keeper.is_open:
             await asyncio.to_thread(keeper.open)
-        return keeper.choose(layout, rows, k, budget)
+        return keeper.choose(problem.layout, problem.rows, problem.k, problem.budget)
 
     async def _observe(self, setup: Setup, observation: Observation) -> Sequence[str]:
         return await asyncio.to_thread(self._keeper(setup).observe, observation)
@@ -166,14 +165,12 @@ class SelfTuning(Tuner):
             latest = self._latest = setup, pid, keeper
         return latest[2]
 
-    def _check(self, layout: Layout) -> NoReturn:
-        raise ArgumentError("SelfTuning works only in a client; evaluate Adaptive.fit on its history instead")
-
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> NoReturn:
-        self._check(layout)
-
-    def _to_json(self) -> NoReturn:
-        raise ArgumentError("SelfTuning keeps its state in its folder, so there is nothing to save")
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the plan that this object has in use, which `load_strategy` opens."""
+        held = None if self._latest is None else self._latest[2]._held
+        if held is None:
+            raise ArgumentError("SelfTuning has no plan yet, so there is nothing to save")
+        held.strategy.save(path)
 
 
 def _checked_folder(folder: object) -> Path:

@@ -13,7 +13,7 @@ from async_topk import (
     StaleStrategyWarning,
     read_history,
 )
-from async_topk._scheduler.audit import RecallMonitor
+from async_topk._search.monitor import RecallMonitor
 from tests.scheduler.world import World
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from async_topk._search.pricing import spendable
+from async_topk._search.problem import Problem
 
 
 def brute_force(layout, matrix, k):
@@ -12,9 +13,9 @@ def brute_force(layout, matrix, k):
     return sorted(range(len(matrix)), key=lambda row: -scores[row])[:k]
 
 
-def drive(strategy, layout, matrix, k, rng, *, budget=math.inf, withdraw=0.0, fail=0.0):
+def drive(strategy, layout, matrix, k, rng, *, budget=math.inf, withdraw=0.0, fail=0.0, **problem):
     """Answers within the layout's limits, in random order. Returns the search, its probes and its cost."""
-    search = strategy._start(layout, len(matrix), min(k, len(matrix)), budget)
+    search = strategy._start(Problem(layout, len(matrix), min(k, len(matrix)), budget, **problem))
     slots = layout.concurrency.copy()
     flying, probes, asked, cost = [], [], set(), 0.0
     while not search.done:

@@ -1,4 +1,3 @@
-import math
 import threading
 
 import numpy as np
@@ -14,13 +13,13 @@ from tests.strategies.driving import brute_force, drive
 
 
 class Thrift(Exhaustive):
-    def _start(self, layout, rows, k, budget=math.inf):
-        return BudgetSearch(layout, rows, k, budget)
+    def _start(self, problem):
+        return BudgetSearch(problem)
 
 
 class InOrder(Exhaustive):
-    def _start(self, layout, rows, k, budget=math.inf):
-        return ExhaustiveSearch(layout, rows, k, budget)
+    def _start(self, problem):
+        return ExhaustiveSearch(problem)
 
 
 async def _view(ids, context):

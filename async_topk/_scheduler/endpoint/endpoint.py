@@ -13,6 +13,7 @@ import numpy as np
 from async_topk._attribute import Attribute, Field, callable_of, shared_setting
 from async_topk._errors import SourceError, TransientError
 from async_topk._limits import RetryPolicy
+from async_topk._replies import checked_reply
 from async_topk._scheduler.endpoint.breaker import CircuitBreaker, RetryBudget
 from async_topk._scheduler.endpoint.slots import Dispatcher
 from async_topk._scheduler.endpoint.timing import LatencyModel, Timeouts
@@ -24,9 +25,7 @@ from async_topk._source import (
     Resources,
     as_source_error,
     check_order,
-    checked_reply,
     current_attempt,
-    use_of_texts,
 )
 from async_topk._types import Floats, Id, Ints
 
@@ -38,6 +37,8 @@ _ANSWERS_BEFORE_GROWING = 100
 
 
 class Endpoint:
+    """An endpoint calls one source, and keeps what the client has learned of its health and speed."""
+
     def __init__(
         self,
         attributes: Sequence[Attribute],
@@ -68,9 +69,8 @@ class Endpoint:
 
         self._source: Any = callable_of(members[0])
         self.usage = UsageModel(members)
-        self.listwise = bool(getattr(self._source, "listwise", False))
-        self.uses_texts = use_of_texts(self._source) != "none"
-        self.uses_ids = bool(getattr(self._source, "uses_ids", True))
+        self.traits = members[0]._traits
+        self.uses_texts = self.traits.texts != "none"
         self._fields = [m.source.name for m in members if isinstance(m.source, Field)] or None
         self._requests_are_free = (
             not layout.prices.per_request[self.column] and not limits.requests_per_period
@@ -86,7 +86,7 @@ class Endpoint:
 
     def spread(self, requests: list[Ints], spare_slots: int) -> list[Ints]:
         """Full requests as they are, unless time grows with ids and more requests cost nothing."""
-        if not spare_slots or not self._requests_are_free or self.listwise:
+        if not spare_slots or not self._requests_are_free or self.traits.listwise:
             return requests
         count = sum(map(len, requests))
         # Until this endpoint has shown its own way, it is taken to be as slow for its price as the others.

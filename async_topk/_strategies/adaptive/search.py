@@ -6,10 +6,11 @@ ahead. That can only add finished rows, so it never lowers recall.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.search import FAILED, NO_ROWS, Batch, Search, best_rows
 from async_topk._strategies.adaptive.budget import BudgetPlanner
 from async_topk._strategies.adaptive.cohort import ROWS_AT_ONCE, Cohort
@@ -23,10 +24,14 @@ _AMPLE = 2
 
 
 class AdaptiveSearch(Search):
-    def __init__(
-        self, layout: Layout, rows: int, k: int, budget: float, *, plan: Plan, cuts: Cuts, fixed_rounds: bool
-    ) -> None:
-        super().__init__(layout, rows, k, budget)
+    """This search takes cohorts of rows through the stages of a plan."""
+
+    def __init__(self, problem: Problem, *, plan: Plan, cuts: Cuts, fixed_rounds: bool) -> None:
+        super().__init__(problem)
+        layout, rows, k, budget = problem.layout, problem.rows, problem.k, problem.budget
+        if problem.min_score > -math.inf and plan.rule.accepts:
+            # Only its true score shows that a winner reaches the minimum.
+            plan = replace(plan, rule=plan.rule._replace(accepts=False))
         self._plan = plan
         self._cuts = cuts
         self._stops = [*self._cuts, plan.end]

@@ -1,7 +1,6 @@
 """The public face of Adaptive."""
 
 import logging
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -14,6 +13,7 @@ from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import past_queries
+from async_topk._search.problem import Problem
 from async_topk._search.saving import numbers, require
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
@@ -196,14 +196,15 @@ class Adaptive(Strategy):
             f"in up to {rounds} round{'s' * (rounds > 1)}>"
         )
 
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+    def _start(self, problem: Problem) -> Search:
+        rows, k = problem.rows, problem.k
         if self._plan.typical_rarity:
             widening = self._plan.widening(rows, k)
         else:  # Version 1 widens only for winners that are rarer than any in history.
             widening = max(rarity(rows, k) / rarity(self._coverage.most_rows, self.k), 1) ** 0.5
         cuts = self._plan.cuts(self._calibration.knob, widening)
         fixed_rounds = self.max_rounds is not None
-        return AdaptiveSearch(layout, rows, k, budget, plan=self._plan, cuts=cuts, fixed_rounds=fixed_rounds)
+        return AdaptiveSearch(problem, plan=self._plan, cuts=cuts, fixed_rounds=fixed_rounds)
 
     def _fitted_for(self) -> Signature:
         return self._signature

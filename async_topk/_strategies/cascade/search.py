@@ -1,6 +1,5 @@
 """Reads some attributes for every row, then the rest for a shortlist."""
 
-import math
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterable
@@ -10,6 +9,7 @@ import numpy as np
 
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
+from async_topk._search.problem import Problem
 from async_topk._search.search import FAILED, READ, Batch, Search, best_rows
 from async_topk._strategies.regression import Imputer, NormalScale, without_nan
 from async_topk._types import Floats, Ints
@@ -64,17 +64,15 @@ class CascadeSearch(Search):
 
     def __init__(
         self,
+        problem: Problem,
         split: Split,
-        rows: int,
-        k: int,
-        budget: float = math.inf,
         *,
         ranker: Ranker,
         screened: Ints,
         completed: int,
         cut_short: bool,
     ) -> None:
-        super().__init__(split.layout, rows, k, budget)
+        super().__init__(problem)
         self._split = split
         self._ranker = ranker
         self._screened = screened

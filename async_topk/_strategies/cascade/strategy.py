@@ -13,6 +13,7 @@ from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import contested, past_queries
+from async_topk._search.problem import Problem
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy
@@ -95,7 +96,8 @@ class Cascade(Strategy):
             if name not in layout.names:
                 raise ArgumentError(f"first names {name!r}, but the attributes are {list(layout.names)}")
 
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+    def _start(self, problem: Problem) -> Search:
+        layout, rows, k, budget = problem.layout, problem.rows, problem.k, problem.budget
         tuning = self._tuning
         if tuning is None:
             split = Split.of(layout, map(layout.names.index, self.first))
@@ -114,12 +116,10 @@ class Cascade(Strategy):
             split, ranker = _equipment(tuning, stage, layout)
             screened, completed = split.within(budget, rows, rows)
         elif cut_short and completed < k:
-            return BudgetSearch(layout, rows, k, budget)
+            return BudgetSearch(problem)
         return CascadeSearch(
+            problem,
             split,
-            rows,
-            k,
-            budget,
             ranker=ranker,
             screened=np.arange(screened),
             completed=completed,

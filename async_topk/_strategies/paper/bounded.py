@@ -13,6 +13,7 @@ from async_topk._checks import real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import past_queries
+from async_topk._search.problem import Problem
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy
@@ -84,9 +85,10 @@ class _Bounded(Strategy):
             )
         self._stages(layout)
 
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+    def _start(self, problem: Problem) -> Search:
+        layout = problem.layout
         plan = Plan(self._stages(layout), self._ceiling(layout), self._order(), proves=self._seen is None)
-        return start_search(layout, rows, k, budget, plan)
+        return start_search(problem, plan)
 
     def _to_json(self) -> dict[str, Any]:
         seen = self._seen and {

@@ -1,21 +1,24 @@
 """Picks the search for a query, and changes course when its budget cannot cover the algorithm."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from async_topk._search.layout import Layout
 from async_topk._search.pricing import spendable
+from async_topk._search.problem import Problem
 from async_topk._search.search import NO_ROWS, Batch, Search
 from async_topk._strategies.budgeted import BudgetSearch
 from async_topk._strategies.paper.search import Plan, StagedSearch
 from async_topk._types import Bools, Floats, Ints
 
 
-def start_search(layout: Layout, rows: int, k: int, budget: float, plan: Plan) -> Search:
+def start_search(problem: Problem, plan: Plan) -> Search:
     if not plan.stages:
-        return WeightlessSearch(layout, rows, k, proves=plan.proves)
-    return (StagedSearch if budget == math.inf else FallbackSearch)(layout, rows, k, budget, plan)
+        return WeightlessSearch(problem, proves=plan.proves)
+    if problem.budget == math.inf:
+        return StagedSearch(problem, plan)
+    return FallbackSearch(problem, plan)
 
 
 class FallbackSearch(StagedSearch):
@@ -25,8 +28,9 @@ class FallbackSearch(StagedSearch):
     cannot cover the first stage and k winners.
     """
 
-    def __init__(self, layout: Layout, rows: int, k: int, budget: float, plan: Plan) -> None:
-        super().__init__(layout, rows, k, budget, plan)
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        super().__init__(problem, plan)
+        layout, rows, k, budget = problem.layout, problem.rows, problem.k, problem.budget
         self._fallback: BudgetSearch | None = None
         self._proven_before = NO_ROWS
         least = layout.prices.cost(plan.stages[0], rows) + layout.prices.costs(plan.stages[1:], k).sum()
@@ -102,7 +106,7 @@ class FallbackSearch(StagedSearch):
 
     def _hand_over(self) -> BudgetSearch:
         self._proven_before = self.proven()
-        fallback = BudgetSearch(self.layout, self.rows, self.k, max(self.budget_left, 0))
+        fallback = BudgetSearch(replace(self.problem, budget=max(self.budget_left, 0)))
         fallback.take_over(self, self._forecast.arrivals)
         return fallback
 
@@ -122,8 +126,8 @@ class FallbackSearch(StagedSearch):
 class WeightlessSearch(Search):
     """Every weight is zero, so the first k rows win and nothing is read."""
 
-    def __init__(self, layout: Layout, rows: int, k: int, *, proves: bool) -> None:
-        super().__init__(layout, rows, k)
+    def __init__(self, problem: Problem, *, proves: bool) -> None:
+        super().__init__(problem)
         self._proves = proves
 
     def proven(self) -> Ints:

@@ -14,6 +14,7 @@ from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import contested, past_queries
+from async_topk._search.problem import Problem
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy, made_by_fit
@@ -152,11 +153,12 @@ class PR(Strategy):
             object.__setattr__(self, "_reach", _reach_of(alpha))
             object.__setattr__(self, "_min_accuracy", None)
 
-    def _start(self, layout: Layout, rows: int, k: int, budget: float = math.inf) -> Search:
+    def _start(self, problem: Problem) -> Search:
+        layout = problem.layout
         columns = named_columns(self.schedule, layout)
         ceiling = _Quantile(layout.scorer.weights, columns, self._model.lines, self._reach)
         plan = Plan(stages_of(self.schedule, layout), ceiling, "first value" if self.reorder else "given")
-        return start_search(layout, rows, k, budget, plan)
+        return start_search(problem, plan)
 
     def _fitted_for(self) -> Signature:
         return self._model.signature

@@ -18,7 +18,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.search import NO_ROWS, Batch, Search
 from async_topk._strategies.paper.forecast import Forecast
 from async_topk._strategies.paper.queues import InFlight, Keys, Leaders, RowQueue, keys_of, rows_of
@@ -45,8 +45,9 @@ class Plan(NamedTuple):
 
 
 class StagedSearch(Search):
-    def __init__(self, layout: Layout, rows: int, k: int, budget: float, plan: Plan) -> None:
-        super().__init__(layout, rows, k, budget)
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        super().__init__(problem)
+        layout, rows, k = problem.layout, problem.rows, problem.k
         self._plan = plan
         self._columns = np.array(plan.stages)
         self._stage_of = {column: stage for stage, column in enumerate(plan.stages)}

@@ -7,6 +7,7 @@ import pytest
 
 from async_topk import PR, UB, Attribute, Limits, MPro
 from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.replay import replay
 from async_topk._search.search import READ
 from benchmarks.paper_sequential import sequential
@@ -43,7 +44,7 @@ def test_a_stalled_request_holds_up_only_its_own_rows(rows, stalled):
     attributes, [past, matrix] = plain_case(np.random.default_rng(rows), rows=rows, queries=2)
     layout = Layout(attributes)
     for strategy in (MPro(), UB(), PR.fit([past], attributes, k=5, alpha=1e-9)):
-        search = strategy._start(layout, rows, 5)
+        search = strategy._start(Problem(layout, rows, 5))
         column, held = run_with_a_stall(search, matrix, stalled)
         others = [row for row in brute_force(layout, matrix, rows) if row not in held]
         assert (search.state[others[:5]] == READ).all()
@@ -54,7 +55,7 @@ def test_a_stalled_request_holds_up_only_its_own_rows(rows, stalled):
 def test_rows_pruned_while_they_wait_are_no_longer_wanted():
     layout = Layout([Attribute("a", 1, bounds=(0, 9)), Attribute("b", 1, 0, bounds=(0, 1))])
     matrix = np.array([[9, 1], [8.5, 1], [3, 1], [9, 0.0]])
-    search = MPro(schedule=["a", "b"])._start(layout, 4, 2)
+    search = MPro(schedule=["a", "b"])._start(Problem(layout, 4, 2))
     slots = layout.concurrency.copy()
     [(_, rows)] = requests_of(search, slots)
     search.tell(0, rows, matrix[rows, :1])

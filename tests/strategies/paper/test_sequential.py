@@ -5,6 +5,7 @@ import pytest
 
 from async_topk import PR, UB, Limits, MPro
 from async_topk._search.layout import Layout
+from async_topk._search.problem import Problem
 from async_topk._search.replay import replay
 from tests.strategies.driving import drive
 from tests.strategies.paper import literal
@@ -40,7 +41,7 @@ def test_mpro_proves_each_winner_when_the_paper_outputs_it():
     layout = Layout(attributes)
     rows, weights, bounds = matrix.tolist(), layout.scorer.weights.tolist(), [(-1, 2)] * 4
     runs = [literal.mpro(rows, weights, bounds, k) for k in range(1, 7)]
-    search = MPro(schedule=IN_ORDER)._start(layout, len(matrix), 6)
+    search = MPro(schedule=IN_ORDER)._start(Problem(layout, len(matrix), 6))
     probes = 0
     while not search.done:
         column, asked = search.next_batch(np.ones(4, np.intp))
