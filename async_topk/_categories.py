@@ -8,12 +8,12 @@ Only a model's wrapper knows the model's own codes, so nothing that is stored de
 
 import hashlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextvars import ContextVar
 from decimal import Decimal
 from functools import cached_property
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
 import numpy as np
 
@@ -33,7 +33,7 @@ _numbers: dict[str, float] = {}
 _texts: dict[float, str] = {}
 
 # Inside a source, the fields of its reply that hold categories, and so may be text. None is a lone field.
-categorical_fields: ContextVar[frozenset[str | None]] = ContextVar("async_topk_fields", default=frozenset())
+categorical_fields: ContextVar[Container[str | None]] = ContextVar("async_topk_fields", default=())
 
 
 def number_of(value: Value) -> float:
@@ -75,7 +75,7 @@ def values_of(numbers: Floats) -> list[Any]:
     """Like `numbers.tolist()`, with each text in place of its digest."""
     if not is_digest(numbers).any():
         return list(numbers.tolist())
-    return list(np.frompyfunc(value_of, 1, 1)(numbers).tolist())
+    return list(np.vectorize(value_of, [object])(numbers).tolist())
 
 
 def is_missing(value: object) -> bool:
@@ -89,11 +89,13 @@ def category_number(category: object) -> float:
     """The number for any category. One that no float holds exactly, such as a date, goes by its text."""
     if isinstance(category, str):
         return number_of(category)
+    if type(category) is float:
+        return category
     if is_missing(category):
         return math.nan
-    if isinstance(category, Integral) and abs(int(category)) > _LARGEST_EXACT_INTEGER:
+    if isinstance(category, int | np.integer) and abs(int(category)) > _LARGEST_EXACT_INTEGER:
         return number_of(str(category))
-    if isinstance(category, Real | Decimal | np.bool_):
+    if isinstance(category, int | Real | Decimal | np.bool_):
         return float(category)
     return number_of(str(category))
 
@@ -133,13 +135,16 @@ class Categories:
 
     def encode(self, values: Sequence[Any]) -> Floats:
         """The numbers for values that a user gave. Raises `CategoryError` for one of the wrong kind."""
-        numbers = np.empty(len(values))
+        numbers, checked = [], set()
         for row, value in enumerate(values):
-            numbers[row] = number = category_number(value)
-            if number not in self._codes and not math.isnan(number) and not self._may_be_new(value):
-                examples = f" like the model's {listing(self.known, 3)}" if self.known else ""
-                raise CategoryError(row, f"must be a category{examples}, not {excerpt(value)}")
-        return numbers
+            number = category_number(value)
+            if number not in checked and not math.isnan(number):
+                if number not in self._codes and not self._may_be_new(value):
+                    examples = f" like the model's {listing(self.known, 3)}" if self.known else ""
+                    raise CategoryError(row, f"must be a category{examples}, not {excerpt(value)}")
+                checked.add(number)
+            numbers.append(number)
+        return np.array(numbers, np.float64)
 
     def nearest(self, guess: float) -> float:
         """The known category that is nearest to a guess. With none known, it is a whole number or a text."""
@@ -155,7 +160,9 @@ class Categories:
         if isinstance(value, str):
             return not (strict and self.are_numbers) or _spelled_number(value) is not None
         if isinstance(value, Real | Decimal | np.bool_):
-            return abs(value) <= LARGEST_MAGNITUDE and (not strict or self._most_spell_numbers)
+            return -LARGEST_MAGNITUDE <= cast(float, value) <= LARGEST_MAGNITUDE and (
+                not strict or self._most_spell_numbers
+            )
         return type(value) in map(type, self.known)
 
     @cached_property

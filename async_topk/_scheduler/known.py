@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from async_topk._categories import CategoryError, is_missing
 from async_topk._checks import LARGEST_MAGNITUDE, excerpt
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
@@ -15,14 +16,16 @@ from async_topk._types import Floats
 
 def known_values(layout: Layout, known: Any, ids: Sequence[Any]) -> dict[int, Floats]:
     """The values in `known=`, by column, with one for each id."""
-    if known is not None and not hasattr(known, "items"):
+    if known is None:
+        known = {}
+    if not hasattr(known, "items"):
         raise ArgumentError(f"known must map attribute names to values, not be {type(known).__name__}")
-    values = {
-        layout.column_of(name, "known"): _numbers(f"known[{name!r}]", given, ids)
-        for name, given in (() if known is None else known.items())
-    }
-    for column in np.flatnonzero(layout.known).tolist() if ids else ():
-        if column not in values:
+    values = {}
+    for name, given in known.items():
+        column = layout.column_of(name, "known")
+        values[column] = _column(layout, column, given, ids)
+    for column in np.flatnonzero(layout.known).tolist():
+        if ids and column not in values:
             name = layout.names[column]
             raise ArgumentError(f"attribute {name!r} has no source, so give known={{{name!r}: values}}")
     for column in values:
@@ -57,13 +60,9 @@ def aligned(name: str, given: Any, ids: Sequence[Any]) -> Any:
         raise ArgumentError(
             f"{name} must be a list in the order of ids or a dict by id, not {excerpt(given)}"
         )
-    entries = (
-        given
-        if isinstance(given, np.ndarray)
-        else given.tolist()
-        if hasattr(given, "tolist")
-        else list(given)
-    )
+    entries: Any = given
+    if not isinstance(given, np.ndarray):
+        entries = given.tolist() if hasattr(given, "tolist") else list(given)
     if len(entries) != len(ids):
         lacking = f", so there is none for id {ids[len(entries)]!r}" if len(entries) < len(ids) else ""
         raise ArgumentError(
@@ -72,14 +71,29 @@ def aligned(name: str, given: Any, ids: Sequence[Any]) -> Any:
     return entries
 
 
-def _numbers(name: str, given: Any, ids: Sequence[Any]) -> Floats:
+def _column(layout: Layout, column: int, given: Any, ids: Sequence[Any]) -> Floats:
+    name = f"known[{layout.names[column]!r}]"
     entries = aligned(name, given, ids)
+    if column not in layout.scorer.categories:
+        return _numbers(name, entries, ids, for_model=not layout.scorer.linear)
+    try:
+        return layout.scorer.categories[column].encode(entries)
+    except CategoryError as error:
+        raise ArgumentError(f"{name} for id {ids[error.row]!r} {error}") from None
+
+
+def _numbers(name: str, entries: Any, ids: Sequence[Any], *, for_model: bool) -> Floats:
+    """A model takes None for a missing value, as a frame gives it. In a sum, None is likelier a mistake."""
     numeric = isinstance(entries, np.ndarray) and entries.dtype.kind in "biuf"
     if not numeric and not set(map(type, entries)) <= {float, int}:
         for id, entry in zip(ids, entries, strict=True):
-            if not isinstance(entry, Real | Decimal | np.bool_):
-                hint = "; NaN stands for a missing value" if entry is None else ""
-                raise ArgumentError(f"{name} for id {id!r} must be a number, not {excerpt(entry)}{hint}")
+            if entry is None and not for_model:
+                raise ArgumentError(
+                    f"{name} for id {id!r} must be a number, not None; NaN stands for a missing value"
+                )
+            if not (isinstance(entry, Real | Decimal | np.bool_) or is_missing(entry)):
+                raise ArgumentError(f"{name} for id {id!r} must be a number, not {excerpt(entry)}")
+        entries = [np.nan if is_missing(entry) else entry for entry in entries]
     try:
         values: Floats = np.array(entries, np.float64)
     except OverflowError:

@@ -92,6 +92,7 @@ def learn_filled(
     """Also gives its predictions for the training rows, which took most of the time."""
     scorer = queries.queries[0].layout.scorer
     imputer = Imputer.learn(queries.winsorized, schedule.columns, queries.centred if scorer.linear else None)
+    imputer = imputer.with_categories(list(scorer.categories))
     scores = scale.forward(queries.scores) if scale else queries.scores
     shakes = tuple(
         np.zeros((1, len(imputer.typical)))
