@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from async_topk._checks import real_number, whole_number
+from async_topk._cli import demo_rerank
 from async_topk._cli.results import print_winners
 from async_topk._cli.strategies import DEFAULT_K, fit_kind
 from async_topk._cli.terminal import Advance, Exit, amount, print_table, progress_bar, run_until_stopped
@@ -36,6 +37,8 @@ _ABOUT = {
 
 
 class Run(NamedTuple):
+    """One day's query under one strategy."""
+
     day: str
     result: Result
     recall: float
@@ -47,9 +50,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--days", type=int, default=2, metavar="N", help="for PR, MPro and Exhaustive, of 15 (default 2)"
     )
     parser.add_argument("--recall", type=float, default=0.95, metavar="R", help="the target (default 0.95)")
+    others = parser.add_subparsers(dest="demo", title="another demo", metavar="[rerank]")
+    summary = "time a real reranker on this machine, with and without async-topk"
+    demo_rerank.add_arguments(others.add_parser("rerank", help=summary, allow_abbrev=False))
 
 
 def run(options: Namespace) -> Exit:
+    if options.demo == "rerank":
+        return demo_rerank.run(options)
     recall = real_number("--recall", options.recall, above=0, maximum=1)
     flights = load_flights()
     count = min(whole_number("--days", options.days), len(flights.test))

@@ -69,7 +69,7 @@ def _is_compiled(model: Any) -> bool:
 
 @functools.cache
 def _onednn_is_faster() -> bool:
-    """Times both. A torch that lacks the operation, or whose operation gives another answer, keeps its own."""
+    """Times both. If torch lacks the operation, or it gives another answer, torch keeps its own."""
     inputs = torch.linspace(-1, 1, _TRIAL_TOKENS * _TRIAL_INPUTS, device="cpu").view(_TRIAL_TOKENS, -1)
     weight = torch.linspace(-1, 1, _TRIAL_OUTPUTS * _TRIAL_INPUTS, device="cpu").view(_TRIAL_OUTPUTS, -1)
     try:
