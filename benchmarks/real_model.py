@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sentence_transformers import CrossEncoder
 
-from async_topk._reranker import Reranker
+from async_topk import Reranker
 
 MODEL = "cross-encoder/ms-marco-MiniLM-L6-v2"
 K, RECALL = 5, 0.95
@@ -101,7 +101,9 @@ def serve(queries: Sequence[Query], timed: int, clock: Callable[[], float]) -> l
             hits = reranker.rank(query.question, query.texts, scores=query.retriever)
             seconds = clock() - started
             reranker.wait()
-            read = [size for text, size in zip(query.texts, query.tokens, strict=True) if text in predictions.read]
+            read = [
+                size for text, size in zip(query.texts, query.tokens, strict=True) if text in predictions.read
+            ]
             winners = [hit.index for hit in hits]
             served = Served(query, not hits.result.recorded, sum(read), recall_of(winners, query.scores))
             if live and served.pruned:
@@ -121,7 +123,7 @@ def share_read(stream: Sequence[Served]) -> float:
 
 
 def fixed_cut(queries: Sequence[Query], recall: float) -> tuple[int, float]:
-    """The shortest head of the list that reaches this recall, chosen with hindsight, and its share of tokens."""
+    """The shortest head of the list that reaches this recall, in hindsight, and its share of tokens."""
 
     def reached(depth: int) -> float:
         return fmean(recall_of(np.argsort(q.scores[:depth])[-K:].tolist(), q.scores) for q in queries)
@@ -170,7 +172,9 @@ def main() -> None:
     if options.queries < 1:
         parser.error("--queries must be at least 1")
     clock = time.process_time if options.cpu_time else time.perf_counter
-    columns = [figures(serve(load(options.folder, name), options.queries, clock)) for name in options.workloads]
+    columns = [
+        figures(serve(load(options.folder, name), options.queries, clock)) for name in options.workloads
+    ]
     print(f"| k = {K}, recall {RECALL} | {' | '.join(options.workloads)} |")
     print("|---" * (len(columns) + 1) + "|")
     for label in columns[0]:

@@ -137,7 +137,9 @@ def _report(comparisons: Sequence[Comparison], model: str) -> None:
     print("\nA question on average:\n")
     print_table(("Questions", ">Count", ">Stock", ">Ours", ">Speed-up", ">Read", ">Agreement"), rows)
     if groups["pruned"]:
-        print("\nLearning happens once, and audits soon become rare, so nearly all later questions are pruned.")
+        print(
+            "\nLearning happens once, and audits soon become rare, so nearly all later questions are pruned."
+        )
     else:
         print("\nNo question was pruned yet, since the first ones are for learning. Ask more of them.")
     print(f"In your own code: Reranker({model!r}, k={len(last.hits)}).rank(query, documents)")

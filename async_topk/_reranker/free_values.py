@@ -7,6 +7,7 @@ from async_topk._attribute import Attribute
 from async_topk._errors import ArgumentError
 from async_topk._reranker.documents import Candidate, number, retriever_scores
 from async_topk._search.strategy import Strategy
+from async_topk._tuning import SelfTuning
 
 RETRIEVER = "retriever"
 
@@ -16,9 +17,10 @@ def with_retriever(attributes: Sequence[Attribute], strategy: Strategy | None) -
     names = tuple(attribute.name for attribute in attributes)
     if RETRIEVER in names:
         return attributes
-    fitted = strategy and strategy._fitted_for()
-    if fitted and fitted.names != (RETRIEVER, *names):
-        return attributes
+    if strategy is not None and not isinstance(strategy, SelfTuning):
+        fitted = strategy._fitted_for()
+        if fitted and fitted.names != (RETRIEVER, *names):
+            return attributes
     return [Attribute(RETRIEVER, weight=0, cost=0), *attributes]
 
 

@@ -54,7 +54,6 @@ class LocalModel(TextSource):
         retry: The policy for its attribute. A fault would only recur, and a slow model is not stuck.
     """
 
-    local = True
     retry = RetryPolicy(attempts=1, timeout=None)
 
     def __init__(self, scorer: Any) -> None:
@@ -67,9 +66,8 @@ class LocalModel(TextSource):
         self._longest = _CHARACTERS_PER_TOKEN * (most_tokens(self.model) or math.inf)
         self._keywords = _parameters(self.model.predict)
         self._worker: ThreadPoolExecutor | None = None
-        self._values_key = name_of(self.model)
-        if (identity := identity_of(self.model)) is not None:
-            self.cache_key = self._values_key = identity
+        identity = identity_of(self.model)
+        super().__init__(self.model, identity or name_of(self.model), cache_key=identity, local=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._given,)

@@ -76,10 +76,7 @@ class ScoringFunction(TextSource):
         _check_signature(function)
         self._function = function
         named = function if hasattr(function, "__qualname__") else type(function)
-        self._values_key = f"{named.__module__}.{named.__qualname__}"
-        # Two closures, lambdas or objects can share a name and give different scores.
-        if inspect.isfunction(function) and "<" not in function.__qualname__ and not function.__closure__:
-            self.cache_key = self._values_key
+        super().__init__(function, f"{named.__module__}.{named.__qualname__}")
 
     async def _score(self, query: str, texts: list[str]) -> list[Any]:
         return await within_attempt(self._call, query, texts)

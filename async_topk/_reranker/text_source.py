@@ -6,23 +6,30 @@ from typing import Any
 
 from async_topk._errors import ReplyError
 from async_topk._source import report_usage
+from async_topk._traits import Traits
 from async_topk._types import Context, Id
 
 
 class TextSource(ABC):
     """A source that charges for each passage its length in characters.
 
-    Attributes:
-        _values_key: Tells this scorer's history from another's in a tuning folder.
+    `name` tells the scorer's history from another's in a tuning folder. Without a `cache_key`, a cache goes
+    by which function or object the scorer is.
     """
 
-    uses_texts = True
-    uses_ids = False
-    extra_tokens = 0
-    _values_key: str
-
-    def prompt_for(self, id_: Id, text: str | None, context: Context) -> str:
-        return text or ""
+    def __init__(
+        self, scorer: object, name: str, *, cache_key: str | None = None, local: bool = False
+    ) -> None:
+        self.traits = Traits(
+            texts="needed",
+            uses_ids=False,
+            cache_key=cache_key,
+            history_key=name,
+            local=local,
+            prompt_for=_text_alone,
+            extra_tokens=0,
+            _origin=scorer,
+        )
 
     async def __call__(self, ids: Sequence[Id], context: Context, texts: Sequence[str] = ()) -> list[Any]:
         scores = await self._score(context["query"], list(texts))
@@ -31,6 +38,10 @@ class TextSource(ABC):
 
     @abstractmethod
     async def _score(self, query: str, texts: list[str]) -> list[Any]: ...
+
+
+def _text_alone(id_: Id, text: str | None, context: Context) -> str:
+    return text or ""
 
 
 def checked_scores(reply: Any, count: int) -> list[Any]:

@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple, TypedDict
 
 from async_topk import _reranker
-from async_topk._attribute import Attribute, callable_of
+from async_topk._attribute import Attribute
 from async_topk._blocking import BlockingClient
 from async_topk._caches.base import Cache
 from async_topk._checks import suggestion
@@ -144,8 +144,9 @@ class Adapter:
 
     def _concurrency(self) -> int:
         """A local model serves one query at a time, and the timeouts of the others would run meanwhile."""
-        sources = map(callable_of, self.reranker._client._attributes)
-        return 1 if any(getattr(source, "local", False) for source in sources) else _QUERIES_AT_ONCE
+        if any(attribute._traits.local for attribute in self.reranker._client._attributes):
+            return 1
+        return _QUERIES_AT_ONCE
 
     async def _ask(self, question: Question) -> Hits:
         return self._hits(question, await self.reranker._client._top_k_async(**question.arguments))
