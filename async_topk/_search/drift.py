@@ -66,6 +66,8 @@ class Profile:
         some, enough = numbers > 0, numbers >= _FEWEST_VALUES
         signs = [some & (means < lowest), some & (means > highest), enough & (spreads < narrowest)]
         signs += [spreads > widest, (counts >= min(search.k + 1, _FEWEST_VALUES)) & (missing > most_missing)]
+        # The numbers of categories have no scale, so only their going missing shows.
+        signs[:-1] = [sign & ~search.layout.categorical for sign in signs[:-1]]
         # An attribute that has gone missing shows every other sign too.
         found = {column: _PHRASES[sign] for sign, column in np.argwhere(signs).tolist()}
         return [
