@@ -1,0 +1,17 @@
+"""A rerank endpoint over a `Reranker`, for applications that can only be given a URL.
+
+A request passes through these modules in order:
+
+1. `admission` checks its key, and that there is room for it.
+2. `body` reads its JSON within the limits, and `options` turns that into a `RerankRequest`.
+3. `server` asks the `Reranker`. Nothing is bought before this step.
+4. `scores` puts the hits on the protocol's scale, and `replies` writes them, or the error, in its shape.
+
+An upstream's error may quote a passage or name its address, so its text is neither logged nor passed on.
+"""
+
+from async_topk._serve.admission import Caps, check_address
+from async_topk._serve.scores import LOGITS, Scale
+from async_topk._serve.server import RerankServer
+
+__all__ = ["LOGITS", "Caps", "RerankServer", "Scale", "check_address"]
