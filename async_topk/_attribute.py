@@ -14,10 +14,12 @@ from async_topk._types import Source
 
 
 class _Unstated(float):
-    """The default of `missing`: 0 in a weighted sum, and NaN for a model."""
+    """A default that can be told from the same number given by the user."""
 
 
 _UNSTATED = _Unstated()
+_UNSTATED_COST = _Unstated(1.0)
+_PRICES = ("cost", "request_cost", "token_cost", "output_token_cost", "cached_token_cost")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,17 +46,18 @@ class Attribute:
         name: What results, history and models call it.
         weight: Its weight in the sum. With 0 it serves only to predict the others. A client that is given
             `score=` does not use it.
-        cost: The price of one value.
+        cost: The price of one value. Unless it is stated, that is 0 beside a price for tokens, and else 1.
         source: An async function of `(ids, context)` that returns a value for each id, or a `Field`. A
             function with a `texts` parameter also gets the candidates' texts. An attribute with no source
             and no price takes its values from `known=`. Fitting and evaluating need no source.
         bounds: The `(low, high)` that every value lies within. `missing` may lie outside. A value outside
             them is used as it is, with a warning, and the answer is then not `exact`.
         missing: What stands for a value that the service says it lacks. Unless it is stated, that is 0 in a
-            weighted sum, and NaN for a model.
+            weighted sum, and NaN for a model. For a model's categorical feature it may be a category's text.
         request_cost: A further price for each request, or for each unit that the reply reports.
         token_cost: A further price for each input token.
         output_token_cost: The price of an output token, if it differs from `token_cost`.
+        cached_token_cost: The lower price of an input token that came from the service's prompt cache.
         count_tokens: Counts the tokens in a text. Without it, a token is reserved for each byte.
         max_text: The most characters that a text may have. A query with a longer one is refused.
         limits: The service's caps.
@@ -65,14 +68,15 @@ class Attribute:
 
     name: str
     weight: float | None = None
-    cost: float = 1.0
+    cost: float = _UNSTATED_COST
     source: Source | Field | None = field(default=None, repr=False)
     _: KW_ONLY
     bounds: tuple[float, float] | None = None
-    missing: float = _UNSTATED
+    missing: float | str = _UNSTATED
     request_cost: float = 0.0
     token_cost: float = 0.0
     output_token_cost: float | None = None
+    cached_token_cost: float | None = None
     count_tokens: Callable[[str], int] | None = field(default=None, repr=False)
     max_text: int | None = None
     limits: Limits | None = None
@@ -83,10 +87,11 @@ class Attribute:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise ArgumentError(f"an attribute's name must be a non-empty string, not {self.name!r}")
-        for key in ("weight", "missing", "cost", "request_cost", "token_cost", "output_token_cost"):
-            value, least = getattr(self, key), 0 if key.endswith("cost") else -LARGEST_MAGNITUDE
-            if not (type(value) is _Unstated or (value is None and key in ("weight", "output_token_cost"))):
-                self._set(key, real_number(self._about(key), value, minimum=least, maximum=LARGEST_MAGNITUDE))
+        self._check_number("weight", least=-LARGEST_MAGNITUDE)
+        # Only a model, which has no weights, takes a category.
+        if not (isinstance(self.missing, str) and self.weight is None):
+            self._check_number("missing", least=-LARGEST_MAGNITUDE)
+        self._settle_prices()
         if self.max_text is not None:
             whole_number(self._about("max_text"), self.max_text)
         if not (self.count_tokens is None or callable(self.count_tokens)):
@@ -96,9 +101,9 @@ class Attribute:
         if not (self.source is None or isinstance(self.source, Field) or callable(self.source)):
             kind = type(self.source).__name__
             raise ArgumentError(f"{self._about('source')} must be an async callable, not {kind}")
-        for key, expected in (("limits", Limits), ("retry", RetryPolicy), ("version", str)):
-            if not isinstance(getattr(self, key), expected | None):
-                raise ArgumentError(f"{self._about(key)} must be a {expected.__name__}")
+        self._check_type("limits", Limits)
+        self._check_type("retry", RetryPolicy)
+        self._check_type("version", str)
         if self.context_keys is not None:
             keys = self.context_keys
             if not isinstance(keys, list | tuple) or not all(isinstance(key, str) for key in keys):
@@ -121,6 +126,15 @@ class Attribute:
         return type(self.missing) is not _Unstated
 
     @property
+    def _states_cost(self) -> bool:
+        return type(self.cost) is not _Unstated
+
+    @property
+    def _cache_discount(self) -> float:
+        """How much less a cached token costs than another input token."""
+        return 0.0 if self.cached_token_cost is None else self.token_cost - self.cached_token_cost
+
+    @property
     def _token_costs(self) -> tuple[float, float]:
         return self.token_cost, self.token_cost if self.output_token_cost is None else self.output_token_cost
 
@@ -133,6 +147,24 @@ class Attribute:
 
     def _set(self, key: str, value: object) -> None:
         object.__setattr__(self, key, value)
+
+    def _check_type(self, key: str, expected: type) -> None:
+        if not isinstance(getattr(self, key), expected | None):
+            raise ArgumentError(f"{self._about(key)} must be a {expected.__name__}")
+
+    def _check_number(self, key: str, least: float) -> None:
+        value = getattr(self, key)
+        may_be_none = key in ("weight", "output_token_cost", "cached_token_cost")
+        if not (type(value) is _Unstated or (value is None and may_be_none)):
+            self._set(key, real_number(self._about(key), value, minimum=least, maximum=LARGEST_MAGNITUDE))
+
+    def _settle_prices(self) -> None:
+        for key in _PRICES:
+            self._check_number(key, least=0)
+        if self._cache_discount < 0:
+            raise ArgumentError(f"{self._about('cached_token_cost')} cannot be more than its token_cost")
+        if not self._states_cost and any(self._token_costs):
+            self._set("cost", 0.0)
 
     def _checked_bounds(self, bounds: Any) -> tuple[float, float]:
         about = self._about("bounds")

@@ -5,7 +5,8 @@ TopKError
 │   └── FormatError         a history, strategy, config, cache or id file cannot be read
 ├── SourceError             one attempt failed, and the same attempt would fail again
 │   ├── TransientError      worth retrying
-│   │   └── ThrottledError  the service asked for fewer requests
+│   │   ├── ThrottledError  the service asked for fewer requests
+│   │   └── OptionRefusedError  private; the source has changed its request, and the service is well
 │   ├── BatchTooLargeError  worth splitting
 │   ├── BadIdError          worth narrowing to the id that spoils the batch
 │   └── ReplyError          a reply came, with the wrong shape or type
@@ -34,6 +35,8 @@ class SourceError(TopKError):
 
     # Set where the fault may be the service's, or may come from one id of the batch.
     _may_be_one_id = False
+    # Set where it is clear that a candidate's own text is at fault, so the service is not to blame.
+    _blames_text = False
 
     def __init__(self, message: str = "", *, may_be_charged: bool = True) -> None:
         super().__init__(message)
@@ -57,6 +60,10 @@ class ThrottledError(TransientError):
         self, message: str = "", *, may_be_charged: bool = False, retry_after: float | None = None
     ) -> None:
         super().__init__(message, may_be_charged=may_be_charged, retry_after=retry_after)
+
+
+class OptionRefusedError(TransientError):
+    """The service refused an option, and the source now does without it. The request goes again at once."""
 
 
 class BatchTooLargeError(SourceError):

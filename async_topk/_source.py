@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Resources:
-    """Connection and thread pools that live as long as one client.
+    """The pools of connections and threads that live as long as one client.
 
     Keeping them here leaves sources stateless, so one source can serve several clients and loops.
     """
@@ -42,14 +42,29 @@ class Resources:
 
 @dataclass(slots=True)
 class Usage:
-    """What a service said that one attempt used. None where it did not say."""
+    """What a source says about one attempt, besides its values. A count is None if the service gave none.
+
+    Attributes:
+        tokens: The input tokens, with the `cached_tokens` among them.
+        wrote_output: Whether there were output tokens, even if nobody counted them.
+        cause_of_ties: Why the value is a plain grade, which other candidates may well share.
+    """
 
     tokens: int | None = None
+    cached_tokens: int | None = None
     output_tokens: int | None = None
     units: float | None = None
+    wrote_output: bool = False
+    cause_of_ties: str | None = None
+
+    @property
+    def has_counts(self) -> bool:
+        return not (self.tokens is None and self.output_tokens is None and self.units is None)
 
 
 class Attempt(NamedTuple):
+    """What the client gives a source for one attempt, through `current_attempt`."""
+
     idempotency_key: str
     resources: Resources
     usage: Usage | None = None
@@ -65,7 +80,11 @@ def idempotency_key() -> str | None:
 
 
 def report_usage(
-    *, tokens: int | None = None, output_tokens: int | None = None, units: float | None = None
+    *,
+    tokens: int | None = None,
+    output_tokens: int | None = None,
+    units: float | None = None,
+    cached_tokens: int | None = None,
 ) -> None:
     """Inside a source, tells the client what the service charged for this attempt.
 
@@ -76,17 +95,23 @@ def report_usage(
         tokens: The input tokens, each priced at the attribute's `token_cost`.
         output_tokens: The output tokens.
         units: The units, such as Cohere's search units, each priced at `request_cost`.
+        cached_tokens: Those of `tokens` that came from the service's prompt cache, each priced at
+            `cached_token_cost`.
     """
     attempt = current_attempt.get()
-    for name, count in (("tokens", tokens), ("output_tokens", output_tokens), ("units", units)):
+    usage = (attempt and attempt.usage) or Usage()
+    counts = {
+        "tokens": tokens,
+        "output_tokens": output_tokens,
+        "units": units,
+        "cached_tokens": cached_tokens,
+    }
+    for name, count in counts.items():
         if count is not None:
             amount = real_number(name, count, minimum=0)
-            if attempt is not None and (usage := attempt.usage) is not None:
-                setattr(
-                    usage,
-                    name,
-                    (getattr(usage, name) or 0) + (amount if name == "units" else math.ceil(amount)),
-                )
+            if name != "units":
+                amount = math.ceil(amount)
+            setattr(usage, name, (getattr(usage, name) or 0) + amount)
 
 
 def strings_in(value: object) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import date
 from typing import Any
@@ -12,8 +12,7 @@ from yarl import URL
 
 from async_topk._errors import ArgumentError
 from async_topk._secrets import MASK, looks_like_key, secrets_among
-from async_topk._types import Context, Id
-from async_topk.sources._templates import OF_ONE, Text
+from async_topk.sources._templates import NO_INPUTS, OF_ONE, Inputs, Text
 
 _URL = re.compile(r"(https?://[^/?#]+)([^?#]*)\??([^#]*)", re.IGNORECASE)
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
@@ -75,6 +74,8 @@ def named_settings(settings: object, where: str) -> Mapping[str, Any]:
 
 
 class UrlTemplate:
+    """A URL with placeholders. `shown` is safe for messages, and `identity` goes into cache keys."""
+
     def __init__(self, url: object, params: object = None, *, route: str = "") -> None:
         """`route` is added to the path unless the path already ends with it."""
         origin, path, query = split_url(url, "url")
@@ -93,7 +94,7 @@ class UrlTemplate:
         self.names = {name for text in (*self._segments, self._query) for name in text.names}
         for _, text, repeated in self._params:
             self.names |= {OF_ONE.get(name, name) if repeated else name for name in text.names}
-        self._fixed = None if self.names else self._build([], {})
+        self._fixed = None if self.names else self._build(NO_INPUTS)
 
         pairs = parse_qsl(query, keep_blank_values=True) + [(name, value) for name, value, _ in listed]
         keys = [segment for segment in path.split("/") if "{" not in segment and looks_like_key(segment)]
@@ -101,19 +102,19 @@ class UrlTemplate:
         self.shown = self._origin + "/".join(MASK if part in keys else part for part in path.split("/"))
         self.identity = [self._origin, path, [{name: value} for name, value in pairs]]
 
-    def fill(self, ids: Sequence[Id], context: Context) -> URL:
-        return self._fixed if self._fixed is not None else self._build(ids, context)
+    def fill(self, inputs: Inputs) -> URL:
+        return self._fixed if self._fixed is not None else self._build(inputs)
 
-    def _build(self, ids: Sequence[Id], context: Context) -> URL:
-        segments = [segment.fill(ids, context, escape_value) for segment in self._segments]
+    def _build(self, inputs: Inputs) -> URL:
+        segments = [segment.fill(inputs, escape_value) for segment in self._segments]
         for template, segment in zip(self._segments, segments, strict=True):
             # No escaping keeps these three from naming another resource.
             if template.names and segment in ("", ".", ".."):
                 raise template.refusal(f"is {segment!r}, which cannot be part of a URL's path")
-        terms = [self._query.fill(ids, context, escape_value)]
+        terms = [self._query.fill(inputs, escape_value)]
         for name, text, repeated in self._params:
-            batches = [[id_] for id_ in ids] if repeated else [ids]
-            terms += [f"{name}={text.fill(batch, context, escape_value)}" for batch in batches]
+            parts = inputs.each() if repeated else [inputs]
+            terms += [f"{name}={text.fill(part, escape_value)}" for part in parts]
         query = "&".join(filter(None, terms))
         return URL(self._origin + "/".join(segments) + (f"?{query}" if query else ""), encoded=True)
 
@@ -129,6 +130,8 @@ def _listed_params(params: Mapping[str, Any]) -> Iterator[tuple[str, str, bool]]
 
 
 class HeadersTemplate:
+    """A request's headers, some of which may have placeholders."""
+
     def __init__(self, headers: object) -> None:
         self.identity: dict[str, str] = {}
         self._fixed = {"accept": "application/json"}
@@ -144,14 +147,14 @@ class HeadersTemplate:
             if text.names:
                 self._filled[name.lower()] = text
             else:
-                self._fixed[name.lower()] = text.fill([], {})
+                self._fixed[name.lower()] = text.fill(NO_INPUTS)
         self.names = {name for text in self._filled.values() for name in text.names}
 
-    def fill(self, ids: Sequence[Id], context: Context) -> dict[str, str]:
+    def fill(self, inputs: Inputs) -> dict[str, str]:
         """A new dictionary with lower-case names."""
         headers = self._fixed.copy()
         for name, text in self._filled.items():
-            headers[name] = text.fill(ids, context)
+            headers[name] = text.fill(inputs)
             if not fits_in_header(headers[name]):
                 raise text.refusal(f"has a control character or outer spaces, which header {name} would lose")
         return headers

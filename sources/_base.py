@@ -15,10 +15,12 @@ from async_topk._checks import suggestion
 from async_topk._errors import ArgumentError, BatchTooLargeError
 from async_topk._source import Attempt, Resources, as_source_error, check_order, current_attempt
 from async_topk._types import Context, Id
-from async_topk.sources._templates import WithTexts
+from async_topk.sources._templates import Inputs
 
 
 class BaseSource(ABC):
+    """A source that checks its arguments and leaves the request itself to `_fetch`."""
+
     max_batch: int | None = None
     uses_texts = False
 
@@ -37,15 +39,11 @@ class BaseSource(ABC):
             return self._without_values(0)
         if self._one_id_only and len(batch) > 1:
             raise BatchTooLargeError(f"{self!r} takes one id at a time, but got {len(batch)}")
-        context = {} if context is None else context
-        if texts is not None and self.uses_texts:
-            listed = [texts] if isinstance(texts, str) else list(texts)
-            if len(listed) != len(batch):
-                raise ArgumentError(
-                    f"texts must hold one text for each id, not {len(listed)} for {len(batch)}"
-                )
-            context = WithTexts(context, batch, listed)
-        return await within_attempt(self._fetch, batch, context)
+        inputs = Inputs(batch, {} if context is None else context, self._listed_texts(texts, len(batch)))
+        # Each further coroutine costs time whenever the request wakes.
+        if (attempt := current_attempt.get()) is not None:
+            return await self._fetch(attempt, inputs)
+        return await within_attempt(self._fetch, inputs)
 
     def __getitem__(self, name: str) -> Field:
         """One of several values in a reply, as an attribute's source. They share one request."""
@@ -56,17 +54,24 @@ class BaseSource(ABC):
         return Field(self, name)
 
     @abstractmethod
-    async def _fetch(self, attempt: Attempt, ids: list[Id], context: Context) -> Any: ...
+    async def _fetch(self, attempt: Attempt, inputs: Inputs) -> Any: ...
+
+    def _listed_texts(self, texts: Iterable[str] | None, count: int) -> list[str] | None:
+        if texts is None or not self.uses_texts:
+            return None
+        listed = [texts] if isinstance(texts, str) else list(texts)
+        if len(listed) != count:
+            raise ArgumentError(f"texts must hold one text for each id, not {len(listed)} for {count}")
+        return listed
 
     def _without_values(self, count: int) -> Any:
         return [None] * count if self._fields is None else {name: [None] * count for name in self._fields}
 
     def _refuse_unknown(self, options: Iterable[str], known: Collection[str]) -> None:
-        for name in options:
-            if name not in known:
-                own = type(self).__init__.__kwdefaults__ or {}
-                hint = suggestion(name, [*own, *known])
-                raise ArgumentError(f"{type(self).__name__} has no option {name!r}; {hint}")
+        if unknown := [name for name in options if name not in known]:
+            own = type(self).__init__.__kwdefaults__ or {}
+            hint = suggestion(unknown[0], [*own, *known])
+            raise ArgumentError(f"{type(self).__name__} has no option {unknown[0]!r}; {hint}")
 
 
 def nonempty_text(where: str, value: object) -> str:
@@ -79,9 +84,8 @@ def distinct_names(where: str, value: object) -> tuple[str, ...]:
     if not isinstance(value, list | tuple) or not value:
         raise ArgumentError(f"{where} must be a non-empty list of names")
     names = tuple(nonempty_text(f"each of {where}", name) for name in value)
-    for name in names:
-        if names.count(name) > 1:
-            raise ArgumentError(f"{where} has {name!r} twice")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ArgumentError(f"{where} has {repeated[0]!r} twice")
     return names
 
 
@@ -111,6 +115,8 @@ async def within_attempt(run: Callable[..., Awaitable[T]], *arguments: Any) -> T
 
 
 class Threads:
+    """A pool of threads for a user's blocking functions, which lasts as long as the client."""
+
     def __init__(self, most: int) -> None:
         self._executor = ThreadPoolExecutor(most, thread_name_prefix="async-topk")
         self._unfinished: set[Future[Any]] = set()

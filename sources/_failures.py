@@ -1,15 +1,10 @@
 """Turns statuses and aiohttp's exceptions into our errors. This decides retries and the bill."""
 
-import json
 import os
 import re
-import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from http.client import responses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aiohttp
 
@@ -24,6 +19,7 @@ from async_topk._errors import (
     TransientError,
 )
 from async_topk._types import Id
+from async_topk.sources._retry_after import retry_after
 
 # The bodies of these replies are about credentials or hold signed links, so they are never quoted.
 UNQUOTED_STATUSES = frozenset((*range(300, 400), 401, 403, 407, 498))
@@ -37,10 +33,6 @@ _ADVICE = {
     407: "the proxy wants other credentials",
     498: "the token is not valid",
 }
-_NUMBER = re.compile(r"\d+(\.\d+)?", re.ASCII)
-_LONGEST_WAIT = 1e9
-_LONGEST_WORDS = 600
-_CODE_KEYS = ("code", "status", "statusCode", "status_code", "type", "__type", "error_type", "param")
 _MEANINGS: dict[str, type[SourceError]] = {
     "throttled": ThrottledError,
     "transient": TransientError,
@@ -49,24 +41,53 @@ _MEANINGS: dict[str, type[SourceError]] = {
     "fatal": SourceError,
 }
 _MAY_BE_ONE_ID = frozenset((404, 410, 424, 451, 500, 502, 504))
+# A service or its gateway may explain a lasting fault under any of these statuses.
+_MAY_BE_LASTING = frozenset((400, 404, 422, 424, 500, 502))
+_NEVER_SUPPORTED = frozenset((501, 505))
 
-_NO_CREDIT, _OVERLOADED, _TOO_MANY_IDS, _BAD_REQUEST, _BAD_TEXT, _CUT_SHORT = (
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        r"insufficient[_ ](quota|credit|balance|funds)|credit balance|\b(no|out of) credit|billing_hard_limit"
-        r"|calls / month|monthly (quota|limit)|spend(ing)? (limit|cap)",
-        r"throttl|rate.?limit|RequestLimitExceeded|too.?many.?requests|slow.?down|overloaded|ModelNotReady"
-        r"|(still|currently|is) (loading|warming|starting)|loading (the )?model",
-        r"maximum allowed batch size|tokens per submitted batch|batch size limit|too many documents"
-        r"|should have at most \d+ items|batch-size must be <=|too many SQL variables",
-        r"model_not_found|\bmodel\b.{0,80}(not found|does not exist|not supported)|unrecognized request"
-        r"|(unknown|invalid|unsupported)[_ ](model|parameter|argument)|body\.\w+: field required"
-        r"|\bquery\b\W.{0,20}(empty|required|too long)",
-        r"(input|text|document|prompt|sequence).{0,30}too (long|large)|context (length|size|window)",
-        # A gateway that gave up on the service does not know how far that got.
-        r"upstream (request )?time|reset reason: (connection termination|remote reset)|first byte timeout",
-    )
+
+def _any_of(*patterns: str) -> re.Pattern[str]:
+    return re.compile("|".join(patterns), re.IGNORECASE)
+
+
+_NO_CREDIT = _any_of(
+    r"insufficient[_ ](quota|credit|balance|funds)|credit balance|\b(no|out of) credit|billing_hard_limit",
+    r"calls / month|monthly (quota|limit)|spend(ing)? (limit|cap)",
 )
+_OVERLOADED = _any_of(
+    r"throttl|rate.?limit|RequestLimitExceeded|too.?many.?requests|slow.?down|overloaded|ModelNotReady",
+    r"(still|currently|is) (loading|warming|starting)|loading (the )?model|RESOURCE_EXHAUSTED",
+)
+_TOO_MANY_IDS = _any_of(
+    r"maximum allowed batch size|tokens per submitted batch|batch size limit|too many documents",
+    r"should have at most \d+ items|batch-size must be <=|too many SQL variables|request (is )?too large",
+)
+_QUOTA_AND_DEMAND = re.compile(r"\blimit:? (\d[\d,]*).{0,40}\brequested:? ~?(\d[\d,]*)", re.IGNORECASE)
+_BAD_QUERY = _any_of(r"\bquery\b\W.{0,20}(empty|required|too long)")
+_BAD_REQUEST = _any_of(
+    r"model_not_found|\bmodel\b.{0,80}(not found|does not exist|not supported)|unrecognized request",
+    r"(unknown|invalid|unsupported)[_ ](model|parameter|argument)|body\.\w+: field required",
+    r"\b(model|server)\b.{0,80}(is not an? |does not support|doesn't support)|chat template",
+    r"(invalid|incorrect)[_ ]api[_ ]key|api[_ ]key (is )?(not valid|invalid)",
+)
+_LONG_TEXT = _any_of(
+    r"(input|text|document|passage|prompt|sequence|message|string).{0,30}too[_ ](long|large)",
+    r"context[_ ](length|size|window)|must have less than \d+ (tokens|characters)|range of input length",
+    r"(input|text|document|passage|prompt|sequence).{0,60}(exceeds?|longer than).{0,30}(max|limit)",
+)
+_FILTERED_TEXT = _any_of(
+    r"content[_ ]?(filter|policy|management policy)|ResponsibleAI|was (filtered|flagged)|usage policy",
+    r"data_?inspection_?failed|inappropriate content|content exists risk|prohibited_content",
+)
+_ODD_TEXT = _any_of(
+    r"score is NaN|empty (string|text|document)|(input|text|document|string)s?\b.{0,30}(be|is) empty",
+    r"surrogate|(invalid|not valid) (utf-?8|unicode)",
+)
+# A gateway that gave up on the service does not know how far that got.
+_CUT_SHORT = _any_of(
+    r"upstream (request )?time|reset reason: (connection termination|remote reset)|first byte timeout"
+)
+_TIMED_OUT = _any_of(r"timed? ?out")
 
 
 def describe_status(status: int) -> str:
@@ -101,6 +122,7 @@ class StatusMap:
                     f"statuses.{key} cannot be {meaning!r}; {suggestion(str(meaning), _MEANINGS)}"
                 )
             self._rules.append((int(status), text.strip().casefold(), kind))
+        # Rules with words are more specific, so they are tried first.
         self._rules.sort(key=lambda rule: not rule[1])
 
     def error_for(self, refusal: Refusal) -> SourceError | None:
@@ -115,52 +137,66 @@ class StatusMap:
 
 def error_for_refusal(refusal: Refusal, ids: Sequence[Id]) -> SourceError:
     """Services stray from HTTP's meanings, so clear words count for more than the status."""
+    error = _error_by_words(refusal) or _error_by_status(refusal, ids)
+    error.may_be_charged = _may_be_charged(refusal)
+    return error
+
+
+def blames_text(words: str) -> bool:
+    """Whether an error's words say that a passage is too long, filtered, empty or broken."""
+    about_a_text = any(pattern.search(words) for pattern in (_LONG_TEXT, _FILTERED_TEXT, _ODD_TEXT))
+    return about_a_text and not _BAD_QUERY.search(words)
+
+
+def _error_by_words(refusal: Refusal) -> SourceError | None:
     status, headers, words, message = refusal
+    if status < 400 or status in (401, 407):
+        return None
     wait = retry_after(headers)
-    charged = (
-        status < 400 or status == 424 or (status >= 499 and status != 503) or bool(_CUT_SHORT.search(words))
-    )
-    if status >= 400 and status not in (401, 407):
-        if wait is None and _NO_CREDIT.search(words):
-            return SourceError(message, may_be_charged=charged)
-        if _TOO_MANY_IDS.search(words):
-            return BatchTooLargeError(message, may_be_charged=charged)
-        if status == 429 or _OVERLOADED.search(words):
-            return ThrottledError(message, may_be_charged=charged, retry_after=wait)
-        if status in (400, 404, 422, 500) and _BAD_REQUEST.search(words):
-            return SourceError(message, may_be_charged=charged)
+    if _TOO_MANY_IDS.search(words) or _exceeds_whole_quota(words):
+        return BatchTooLargeError(message)
+    if wait is None and _NO_CREDIT.search(words):
+        return SourceError(message)
+    if status == 429 or (status != 413 and _OVERLOADED.search(words)):
+        return ThrottledError(message, retry_after=wait)
+    if (status in _MAY_BE_LASTING or status == 403) and blames_text(words):
+        error = BadIdError(message)
+        error._blames_text = True
+        return error
+    if status in _MAY_BE_LASTING and (_BAD_REQUEST.search(words) or _BAD_QUERY.search(words)):
+        return SourceError(message)
+    return None
+
+
+def _exceeds_whole_quota(words: str) -> bool:
+    """No wait helps a request that is larger than all that a period allows."""
+    figures = _QUOTA_AND_DEMAND.search(words)
+    return figures is not None and int(figures[2].replace(",", "")) > int(figures[1].replace(",", ""))
+
+
+def _error_by_status(refusal: Refusal, ids: Sequence[Id]) -> SourceError:
+    status, headers, words, message = refusal
     if status in (413, 414, 431):
         return BatchTooLargeError(message)
-    if status in (400, 422) or (status in (424, 500) and _BAD_TEXT.search(words)):
-        return BadIdError(message, may_be_charged=charged)
-    error = SourceError(message, may_be_charged=charged)
+    if status in (400, 422):
+        return BadIdError(message)
+    error, wait = SourceError(message), retry_after(headers)
     # 499 is a request that was cancelled while it ran, and 424 a model that ran and failed.
-    if status in (408, 409, 424, 425) or status >= 499:
-        error = TransientError(message, may_be_charged=charged, retry_after=wait)
+    if status in (408, 409, 424, 425) or (status >= 499 and status not in _NEVER_SUPPORTED):
+        error = TransientError(message, retry_after=wait)
     names_an_id = status == 403 and not set(map(str, ids)).isdisjoint(re.findall(r"[\w-]+", words))
     error._may_be_one_id = wait is None and (status in _MAY_BE_ONE_ID or names_an_id)
     return error
 
 
-def error_within(reply: Any) -> int | None:
-    """If a reply or an item says that it failed, the status that it gives, or else 0."""
-    if not isinstance(reply, dict):
-        return None
-    error = reply.get("error") or reply.get("errors")
-    parts = [error[0] if isinstance(error, list) else error, reply]
-    codes = [str(part.get(key)) for part in parts if isinstance(part, dict) for key in _CODE_KEYS]
-    status = next((int(code) for code in codes if re.fullmatch("[45][0-9][0-9]", code)), 0)
-    denies = reply.get("success") is False or reply.get("ok") is False
-    failed = denies or error is True or str(reply.get("status")).lower() in ("error", "fail", "failed")
-    return status if status or failed or isinstance(error, str | list | dict) else None
-
-
-def words_of(said: str, parsed: Any, headers: Mapping[str, str]) -> str:
-    """Leaves out the rest of the body, where a service may echo a passage that says anything."""
-    parts = [parsed.get("error"), parsed] if isinstance(parsed, dict) else []
-    codes = [part.get(key) for part in parts if isinstance(part, dict) for key in _CODE_KEYS]
-    codes.append(headers.get("X-Amzn-ErrorType"))
-    return " ".join([said[:_LONGEST_WORDS], *(code for code in codes if isinstance(code, str))])
+def _may_be_charged(refusal: Refusal) -> bool:
+    status, _, words, _ = refusal
+    if status < 400 or status == 424 or (status >= 499 and status != 503) or _CUT_SHORT.search(words):
+        return True
+    # Azure charges for a prompt that it has read, even if it then filters it, finds it too long or times out.
+    if status == 408:
+        return bool(_TIMED_OUT.search(words))
+    return status in (400, 403) and bool(_FILTERED_TEXT.search(words) or _LONG_TEXT.search(words))
 
 
 def error_for_exception(error: BaseException) -> SourceError:
@@ -199,59 +235,3 @@ def _connect_reason(error: OSError) -> str:
     if isinstance(error, TimeoutError):
         return "timed out"
     return os.strerror(error.errno).lower() if error.errno else "no address answered"
-
-
-def retry_after(headers: Mapping[str, str]) -> float | None:
-    """The wait that the reply asks for, in seconds. Malformed headers are ignored."""
-    stated = headers.get("Retry-After", "").strip()
-    if _NUMBER.fullmatch(milliseconds := headers.get("Retry-After-Ms", "").strip()):
-        wait = float(milliseconds) / 1000
-    elif _NUMBER.fullmatch(stated):
-        wait = float(stated)
-    elif (until := _timestamp(stated)) is not None:
-        # Both ends come from the server's clock, so a skewed clock here does no harm.
-        wait = until - (_timestamp(headers.get("Date", "")) or time.time())
-    elif resets := _exhausted_quota_resets(headers.get("RateLimit", "")):
-        wait = max(resets)
-    else:
-        return None
-    return min(max(wait, 0.0), _LONGEST_WAIT)
-
-
-def _exhausted_quota_resets(header: str) -> list[float]:
-    quotas = (dict(re.findall(r";\s*([rt])=([0-9]+)\s*(?=;|$)", quota)) for quota in header.split(","))
-    return [float(quota["t"]) for quota in quotas if quota.get("r") == "0" and "t" in quota]
-
-
-def _timestamp(http_date: str) -> float | None:
-    try:
-        moment = parsedate_to_datetime(http_date)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        return None
-
-
-def explanation(body: bytes) -> str:
-    """What an error reply says. Services wrap it in objects, lists and JSON within JSON."""
-    text = body.decode(errors="replace")
-    with suppress(RecursionError):
-        text = _unwrapped(text)
-    return text
-
-
-def _unwrapped(node: Any) -> str:
-    if isinstance(node, str):
-        try:
-            parsed = json.loads(node)
-        except ValueError:
-            return node
-        return _unwrapped(parsed) if isinstance(parsed, str | list | dict) else node
-    if isinstance(node, list):
-        return "; ".join(map(_unwrapped, node))
-    if isinstance(node, dict):
-        if isinstance(node.get("loc"), list) and "msg" in node:
-            return f"{'.'.join(map(str, node['loc']))}: {node['msg']}"
-        for key in ("message", "detail", "error", "errors"):
-            if node.get(key) and isinstance(node[key], str | list | dict):
-                return _unwrapped(node[key])
-    return json.dumps(node, ensure_ascii=False)

@@ -18,13 +18,13 @@ from async_topk._errors import (
     TransientError,
 )
 from async_topk._source import Attempt
-from async_topk._types import Context, Id
+from async_topk._types import Id
 from async_topk.sources._address import UrlTemplate, named_settings
 from async_topk.sources._base import distinct_names, nonempty_text
 from async_topk.sources._failures import Refusal
 from async_topk.sources._json import by_position, numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
-from async_topk.sources._templates import OF_CANDIDATES, Tree
+from async_topk.sources._templates import OF_CANDIDATES, Inputs, Tree
 
 # Feast answers 500 to many requests that are simply wrong. Only its words tell them from an outage.
 _BAD_ID = re.compile(r"invalid literal for int|Value out of range|surrogates not allowed")
@@ -97,8 +97,9 @@ class FeastSource(RemoteSource):
             raise ArgumentError(f"{name!r} could be any of {', '.join(matches)}; give the full name")
         return super().__getitem__(matches[0] if matches else name)
 
-    async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
-        columns = {name: [value] * len(ids) for name, value in self._entities.fill(ids, context).items()}
+    async def _body(self, attempt: Attempt, inputs: Inputs) -> Any:
+        ids = inputs.ids
+        columns = {name: [value] * len(ids) for name, value in self._entities.fill(inputs).items()}
         keys = [ids[row] for row in self._sorted_rows(ids)]
         return {
             **self._wanted,
@@ -162,7 +163,7 @@ class FeastSource(RemoteSource):
                 # Features computed on demand carry time zero.
                 if values[row] is not None and 0 != _seconds(stamp) < oldest:
                     values[row] = None
-        return numbers(values, ids, feature)
+        return numbers(values, ids, feature, feature if self._fields else None)
 
 
 def _columns_by_name(reply: Any) -> dict[str, Any]:

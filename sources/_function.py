@@ -7,9 +7,8 @@ from typing import Any
 from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, ReplyError
 from async_topk._source import Attempt
-from async_topk._types import Context, Id
 from async_topk.sources._base import MOST_THREADS, BaseSource, Threads, distinct_names, flag, lent
-from async_topk.sources._templates import texts_of
+from async_topk.sources._templates import Inputs
 
 
 class FunctionSource(BaseSource):
@@ -54,11 +53,12 @@ class FunctionSource(BaseSource):
         # The repr of a partial or a bound method shows its arguments or its object, keys included.
         return f"FunctionSource({getattr(self._function, '__qualname__', type(self._function).__name__)})"
 
-    async def _fetch(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
+    async def _fetch(self, attempt: Attempt, inputs: Inputs) -> Any:
+        ids, context = inputs.ids, inputs.context
         arguments = [context] if self._context_passing == "position" else []
         keywords: dict[str, Any] = {"context": context} if self._context_passing == "keyword" else {}
         if self.uses_texts:
-            texts = texts_of(ids, context)
+            texts = inputs.needed_texts()
             keywords |= {"text": texts[0]} if self._one_id_only else {"texts": texts}
         threads = Threads.of(attempt, self, self._threads)
         if not self._one_id_only:

@@ -1,30 +1,37 @@
-"""Reads a judge's score from its answer and the log-probabilities of its tokens."""
+"""The answers that a judge may give, and their values."""
 
-import math
 import re
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from async_topk._checks import real_number
 from async_topk._errors import ArgumentError
 
+NUMBER = r"-?(?:[0-9]{1,6}(?:\.[0-9]{1,9})?|\.[0-9]{1,9})"
+
 _YES_OR_NO = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
-_NUMBER = r"-?[0-9]{1,6}(?:\.[0-9]{1,9})?"
-_THINKING = re.compile(r"<think>.*?(?:</think>|$)", re.DOTALL)
-_MARKUP = " \t\r\n\"'`*_#[](){}.,:;!\u2581\u0120"
-_OUT_OF = r"(?:\s*(?:/|out of)\s*[0-9]+)?"
-# An answer that is no grade is scored by the grades among its alternatives only if they have this chance.
-_LEAST_CHANCE = 0.1
+_UP_TO = r"(?:\.0+)?(?: *\([^()]*\))? *(?:to|and|through|[-\u2013,]|\.\.+) *"
+_FROM_0_TO_1 = re.compile(rf"(?<![\w.])0{_UP_TO}1(?:\.0+)?(?![.,]? ?[0-9]|,? or\b)", re.IGNORECASE)
+_UP_TO_100 = re.compile(rf"(?<![\w.])[01]{_UP_TO}100(?![0-9])|out of 100(?![0-9])", re.IGNORECASE)
 
 
 class Grades:
-    """The answers that a judge may give, each with its value. By default: yes, no or any number."""
+    """The answers that a judge may give, each with its value. By default they are yes, no or any number.
 
-    def __init__(self, given: Sequence[float] | Mapping[str, float] | None) -> None:
+    Attributes:
+        values: The value of each answer that is listed, by its name in lower case.
+        prompted_top: 1 or 100 where no grades are listed and the prompt asks for a number up to that.
+    """
+
+    prompted_top: int | None = None
+
+    def __init__(self, given: Sequence[float] | Mapping[str, float] | None, prompt: str = "") -> None:
         self._any_number = given is None
         if given is None:
             given = _YES_OR_NO
+            if _UP_TO_100.search(prompt):
+                self.prompted_top = 100
+            elif _FROM_0_TO_1.search(prompt):
+                self.prompted_top = 1
         elif isinstance(given, list | tuple | range):
             given = {f"{real_number('each of grades', grade):g}": grade for grade in given}
         if not isinstance(given, Mapping) or len(given) < 2:
@@ -32,66 +39,35 @@ class Grades:
                 'grades must list two or more numbers, or map answers to them: {"yes": 1, "no": 0}'
             )
         self.values = {str(name).casefold(): real_number(f"grades.{name}", given[name]) for name in given}
-        words = "|".join([_NUMBER, *map(re.escape, sorted(self.values, key=len, reverse=True))])
-        self._opening = re.compile(
-            rf"[\s\"'`*#\[(]*({words}){_OUT_OF}(?![.,]?[0-9])(?:\s*$| *[^\w\s-]| +- |\s*\n)"
-        )
-        self._closing = re.compile(rf"(?<![\w.,/-])({words}){_OUT_OF}[\s\"'`*.!\])}}]*$")
 
-    def score(self, answer: str, tokens: Sequence[Any], *, cut_off: bool) -> float | None:
-        """None if the answer cannot be read. `tokens` are the entries of OpenAI's `logprobs.content`."""
-        text = _THINKING.sub("", answer).casefold().strip()
-        opening, closing = self._opening.match(text), None if cut_off else self._closing.search(text)
-        found = {match[1] for match in (opening, closing) if match and self._value(match[1]) is not None}
-        name = found.pop() if len(found) == 1 else None
-        grade = None if name is None else self._value(name)
-        spoken = [token for token in tokens if _bare(token["token"])]
-        if name is None:
-            return (
-                self._expected(spoken[0], None)
-                if spoken and not found and text == answer.casefold().strip()
-                else None
-            )
-        # Some tokenizers spell 10 as a 1 and a 0.
-        saying = [token for token in spoken if _bare(token["token"]) in (name, "1" if name == "10" else name)]
-        if grade is None or not saying:
-            return grade
-        expected = self._expected(saying[0 if opening and "</think>" not in answer else -1], name)
-        return grade if expected is None else expected
+    @property
+    def are_listed(self) -> bool:
+        return not self._any_number
 
-    def _value(self, name: str) -> float | None:
-        if self._any_number and re.fullmatch(_NUMBER, name):
-            return float(name)
-        return self.values.get(name, self.values.get(name.removesuffix(".0")))
+    @property
+    def may_span_tokens(self) -> bool:
+        """Whether a listed grade is one that tokenizers may cut, unlike a yes, a no or a whole number."""
+        return not all(name in _YES_OR_NO or name.isdecimal() for name in self.values)
 
-    def _expected(self, token: Mapping[str, Any], chosen: str | None) -> float | None:
-        alternatives = {
-            each["token"]: each["logprob"] for each in (token, *(token.get("top_logprobs") or ()))
-        }
-        chances = {spelling: math.exp(min(logprob, 0)) for spelling, logprob in alternatives.items()}
-        by_name: defaultdict[str, float] = defaultdict(float)
-        for spelling, chance in chances.items():
-            if self._value(name := _bare(spelling)) is not None:
-                by_name[name] += chance
-        if sum(by_name.values()) < (1e-300 if chosen else _LEAST_CHANCE):
-            return None
-        chosen = chosen or max(by_name, key=by_name.__getitem__)
-        if self._any_number:
-            # A stray digit is no part of a yes or no, nor a stray yes of a grade.
-            by_name = defaultdict(
-                float, {n: c for n, c in by_name.items() if n.isalpha() == chosen.isalpha()}
-            )
-        if chosen in ("7", "8", "9", "10") and "10" not in by_name and self._value("10") is not None:
-            by_name["10"] = by_name.pop("1", 0.0)
-        by_value: defaultdict[float, float] = defaultdict(float)
-        for name, chance in by_name.items():
-            by_value[self._value(name) or 0.0] += chance
-        if chosen in self.values and len(both := set(self.values.values())) == 2:
-            # The other answer is not listed, so it has at most the chance that is left. That avoids ties.
-            for value in both - by_value.keys():
-                by_value[value] = max(min(1 - sum(chances.values()), *chances.values()), 0)
-        return sum(value * chance for value, chance in by_value.items()) / sum(by_value.values())
+    @property
+    def highest_number(self) -> float | None:
+        """The top of a listed scale of numbers."""
+        return max((float(name) for name in self.values if is_number(name)), default=None)
+
+    def value_of(self, name: str) -> float | None:
+        if name in self.values or not is_number(name):
+            return self.values.get(name)
+        return float(name) if self._any_number else self.values.get(f"{float(name):g}")
+
+    def names_longer_than(self, start: str) -> list[str]:
+        """The grades that begin with `start` and go on, as far as the scale is known."""
+        names = list(self.values)
+        if self.prompted_top == 1:
+            names += [f"0.{tenths}" for tenths in range(1, 10)]
+        elif self._any_number:
+            names += map(str, range(10, (self.prompted_top or 10) + 1))
+        return [name for name in names if name.startswith(start) and name != start]
 
 
-def _bare(token: str) -> str:
-    return token.strip(_MARKUP).casefold()
+def is_number(name: str) -> bool:
+    return re.fullmatch(NUMBER, name) is not None

@@ -8,7 +8,8 @@ from async_topk._source import Attempt, strings_in
 from async_topk._types import Context, Id
 from async_topk.sources._address import UrlTemplate
 from async_topk.sources._base import distinct_names, flag
-from async_topk.sources._failures import Refusal, error_within, explanation
+from async_topk.sources._error_bodies import error_within, explanation
+from async_topk.sources._failures import Refusal
 from async_topk.sources._json import (
     ABSENT,
     Unreadable,
@@ -21,7 +22,7 @@ from async_topk.sources._json import (
 )
 from async_topk.sources._paths import Absent, Path
 from async_topk.sources._remote import NO_BODY, HttpOptions, RemoteSource
-from async_topk.sources._templates import OF_CANDIDATES, OF_ONE, Tree, WithTexts
+from async_topk.sources._templates import OF_CANDIDATES, OF_ONE, Inputs, Tree
 
 _DEFAULT_BODY = {"ids": "{ids}", "context": "{context}"}
 _ABSENT_ADVICE = "if that means it has no value, set allow_absent"
@@ -39,8 +40,9 @@ class HttpSource(RemoteSource):
     is escaped for its place and never parsed again. An id that cannot be sent safely fails unsent: an empty
     one, `.` or `..` in a path, one with a comma in a joined list, or one that a header would change.
 
-    In a reply, `null` and NaN mean no value, and booleans count as 0 and 1. Text, an infinity or an item
-    with an `error` fails its id. A list of the wrong length, an id that was not asked for, conflicting items
+    In a reply, `null` and NaN mean no value, and booleans count as 0 and 1. An infinity, an item with an
+    `error`, or text that is not a model's category fails its id.
+    A list of the wrong length, an id that was not asked for, conflicting items
     and a repeated or out-of-range index fail the batch. Paths are JMESPath, which drops nulls from a
     projection, so write `items="hits", value="p"` and not `items="hits[*].p"`. Paths may also call `zip`, as
     in `items="zip(ids, p)", item_id="[0]", value="[1]"`.
@@ -113,10 +115,10 @@ class HttpSource(RemoteSource):
                 self.max_output_tokens = body[key]
 
     def prompt_for(self, id_: Id, text: str | None, context: Context) -> str:
-        context = context if text is None else WithTexts(context, [id_], [text])
-        sent: list[Any] = [None if self._template is None else self._template.fill([id_], context)]
+        inputs = Inputs.of_one(id_, text, context)
+        sent: list[Any] = [None if self._template is None else self._template.fill(inputs)]
         if self._url.names:
-            sent.append(list(self._url.fill([id_], context).query.values()))
+            sent.append(list(self._url.fill(inputs).query.values()))
         # A service that is sent only the id may look the text up by itself.
         return " ".join(strings_in([sent, None if self.uses_texts else text]))
 
@@ -139,8 +141,8 @@ class HttpSource(RemoteSource):
             )
         return names
 
-    async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
-        return NO_BODY if self._template is None else self._template.fill(ids, context)
+    async def _body(self, attempt: Attempt, inputs: Inputs) -> Any:
+        return NO_BODY if self._template is None else self._template.fill(inputs)
 
     def _is_no_value(self, status: int, ids: list[Id]) -> bool:
         return status in self._missing_statuses and (len(ids) == 1 or status < 300)
@@ -167,7 +169,7 @@ class HttpSource(RemoteSource):
         else:
             items = self._aligned(found, ids)
             columns = {name: self._column(items, path) for name, path in self._field_paths.items()}
-        return {name: numbers(column, ids, repr(name)) for name, column in columns.items()}
+        return {name: numbers(column, ids, repr(name), name) for name, column in columns.items()}
 
     def _holds_columns(self, found: Any) -> bool:
         if not (self._fields_are_keys and isinstance(found, dict)) or self._item_id or self._item_index:

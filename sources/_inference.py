@@ -10,13 +10,13 @@ import numpy as np
 from async_topk._checks import suggestion, whole_number
 from async_topk._errors import ArgumentError, BadIdError, ReplyError, SourceError
 from async_topk._source import Attempt
-from async_topk._types import Context, Id
+from async_topk._types import Id
 from async_topk.sources._address import UrlTemplate, escape_value, named_settings
 from async_topk.sources._base import call_before_sending, distinct_names, nonempty_text
 from async_topk.sources._failures import Refusal, error_for_refusal
 from async_topk.sources._json import numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
-from async_topk.sources._templates import OF_CANDIDATES, Tree
+from async_topk.sources._templates import OF_CANDIDATES, Inputs, Tree
 
 _BAD_SETUP = re.compile(
     r"\boutput|FP16|unexpected (shape|inference)|batch size does not match", re.IGNORECASE
@@ -94,31 +94,31 @@ class InferenceSource(RemoteSource):
             if not names & OF_CANDIDATES:
                 raise ArgumentError("inputs name no id: put {ids} or {id} in one of them")
             for option, named in (("datatypes", self._datatypes), ("repeated", self._repeated)):
-                for name in set(named) - described.keys():
-                    raise ArgumentError(
-                        f"{option} names {name!r}, which is no input; {suggestion(name, described)}"
-                    )
+                if unknown := [name for name in named if name not in described]:
+                    hint = suggestion(unknown[0], described)
+                    raise ArgumentError(f"{option} names {unknown[0]!r}, which is no input; {hint}")
         identity = [self._outputs, described, self._datatypes, column, parameters, inputs_version]
         self._settle(names, *identity, *self._repeated)
         if described is None and inputs_version is None:
             self.cache_key = None
 
-    async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
+    async def _body(self, attempt: Attempt, inputs: Inputs) -> Any:
+        ids = inputs.ids
         if isinstance(self._inputs, Tree):
-            inputs = self._inputs.fill(ids, context)
+            arrays = self._inputs.fill(inputs)
         else:
-            inputs = await call_before_sending(attempt, "inputs", self._inputs, ids, context)
-        if not isinstance(inputs, Mapping):
-            message = f"the inputs function must return {{name: array}}, not {type(inputs).__name__}"
+            arrays = await call_before_sending(attempt, "inputs", self._inputs, ids, inputs.context)
+        if not isinstance(arrays, Mapping):
+            message = f"the inputs function must return {{name: array}}, not {type(arrays).__name__}"
             raise SourceError(message, may_be_charged=False)
-        tensors = [tensor(name, data, self._datatypes.get(name), set(ids)) for name, data in inputs.items()]
+        tensors = [tensor(name, data, self._datatypes.get(name), set(ids)) for name, data in arrays.items()]
         for each in tensors:
             if each["name"] in self._repeated:
                 each |= {"shape": [len(ids), *each["shape"]], "data": each["data"] * len(ids)}
         body: dict[str, Any] = {"inputs": tensors}
         if self._outputs:
             body["outputs"] = [{"name": name} for name in self._outputs]
-        if parameters := self._parameters.fill(ids, context):
+        if parameters := self._parameters.fill(inputs):
             body["parameters"] = parameters
         return body
 
@@ -159,7 +159,7 @@ class InferenceSource(RemoteSource):
             raise ReplyError(f"{what} has {width} values for each id; set column to choose one")
         if self._column is not None and self._column >= width:
             raise ReplyError(f"{what} has {width} values for each id, so it has no column {self._column}")
-        return numbers(data[self._column or 0 :: width], ids, what)
+        return numbers(data[self._column or 0 :: width], ids, what, output["name"] if self._fields else None)
 
 
 def _named_output(outputs: list[dict[str, Any]], name: str | None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from async_topk._categories import categorical_fields
 from async_topk._errors import ReplyError, SourceError
 from async_topk._types import Id
 
@@ -118,13 +119,22 @@ def by_id(labelled: Iterable[tuple[Any, Any]], ids: Sequence[Id]) -> list[Any]:
     return [found[key] for key in keys]
 
 
-def numbers(values: list[Any], ids: Sequence[Id], what: str = "the value") -> list[Any]:
-    """`values`, with an `Unreadable` for each that is not a finite number, a boolean, NaN or None."""
+def numbers(
+    values: list[Any], ids: Sequence[Id], what: str = "the value", field: str | None = None
+) -> list[Any]:
+    """`values`, with an `Unreadable` for each that is not a finite number, a boolean, NaN or None.
+
+    Text is kept too if a model takes this `field` of the reply as a category.
+    """
     # One finite sum clears the usual reply without a loop in Python.
     with suppress(OverflowError):
         if _VALUE_TYPES.issuperset(map(type, values)) and math.isfinite(sum(filter(None, values), 0.0)):
             return values
-    return [_number(value, f"{what} for id {id_!r}") for id_, value in zip(ids, values, strict=True)]
+    takes_text = field in categorical_fields.get()
+    return [
+        value if takes_text and isinstance(value, str) else _number(value, f"{what} for id {id_!r}")
+        for id_, value in zip(ids, values, strict=True)
+    ]
 
 
 def _number(value: Any, what: str) -> Any:

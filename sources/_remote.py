@@ -1,5 +1,6 @@
 """What all HTTP sources share: one attempt from ids to values, and errors that are safe to show."""
 
+import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -11,14 +12,15 @@ from async_topk._checks import whole_number
 from async_topk._errors import ArgumentError, ReplyError, SourceError, TransientError
 from async_topk._secrets import fingerprint, is_credential_name, redact, secrets_among, secrets_within
 from async_topk._source import Attempt, PartialReply
-from async_topk._types import Context, Id
+from async_topk._types import Id
 from async_topk.sources import _failures, _json
 from async_topk.sources._address import HeadersTemplate, UrlTemplate
 from async_topk.sources._base import BaseSource
+from async_topk.sources._bearer import Bearer, Token
+from async_topk.sources._error_bodies import error_within, explanation, words_of
 from async_topk.sources._failures import Refusal
 from async_topk.sources._json import Unreadable
-from async_topk.sources._templates import OF_ONE
-from async_topk.sources._tokens import Bearer, Token
+from async_topk.sources._templates import OF_ONE, Inputs
 from async_topk.sources._usage import UsagePaths
 from async_topk.sources._wire import MAX_REPLY_BYTES, Reply, Wire
 
@@ -50,8 +52,8 @@ class HttpOptions(TypedDict, total=False):
         statuses: What the service means by a status: `"throttled"`, `"too_large"`, `"transient"`, `"bad_id"`
             or `"fatal"`. Only the first two are free. A key may add words that the reply must hold, as in
             `{"400 quota": "throttled"}`.
-        usage: JMESPaths to the `tokens`, `output_tokens` or `units` in a reply. OpenAI's, Cohere's and TEI's
-            ways of reporting them are read without it.
+        usage: JMESPaths to the `tokens`, `cached_tokens`, `output_tokens` or `units` in a reply. OpenAI's,
+            Cohere's and TEI's ways of reporting them are read without it.
     """
 
     headers: Mapping[str, str] | None
@@ -67,9 +69,12 @@ class HttpOptions(TypedDict, total=False):
 
 
 class RemoteSource(BaseSource, ABC):
+    """A source that sends JSON over HTTP. A subclass writes the body and reads the reply's values."""
+
     cache_key: str | None
     uses_ids = True
     _method = "POST"
+    _own_headers: tuple[tuple[str, str], ...] = ()
     _statuses = _failures.StatusMap()
     _usage = UsagePaths()
 
@@ -96,7 +101,7 @@ class RemoteSource(BaseSource, ABC):
         return f"{type(self).__name__}({self._url.shown!r})"
 
     @abstractmethod
-    async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
+    async def _body(self, attempt: Attempt, inputs: Inputs) -> Any:
         """The JSON data to send, or NO_BODY."""
 
     @abstractmethod
@@ -110,6 +115,10 @@ class RemoteSource(BaseSource, ABC):
         """The error for a reply to which this kind of service gives a meaning of its own."""
         return None
 
+    def _error_part(self, reply: Any) -> Any:
+        """The part of a parsed reply that would say so if the request failed despite its status."""
+        return reply
+
     def _settle(self, body_names: set[str], *identity: Any) -> None:
         """Sets what follows from the templates. `identity` is whatever else decides the values."""
         names = body_names | self._url.names | self._headers.names
@@ -122,10 +131,12 @@ class RemoteSource(BaseSource, ABC):
             type(self).__name__, self._method, self._url.identity, self._headers.identity, *identity
         )
 
-    async def _fetch(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
-        url = self._url.fill(ids, context)
-        headers = self._headers.fill(ids, context)
-        data = await self._body(attempt, ids, context)
+    async def _fetch(self, attempt: Attempt, inputs: Inputs) -> Any:
+        url = self._url.fill(inputs)
+        headers = self._headers.fill(inputs)
+        for name, value in self._own_headers:
+            headers.setdefault(name, value)
+        data = await self._body(attempt, inputs)
         body = None
         if data is not NO_BODY:
             body = _json.encode(data)
@@ -138,7 +149,7 @@ class RemoteSource(BaseSource, ABC):
             headers["authorization"] = self._url.credentials
         try:
             reply = await self._wire.send(attempt, self._method, url, headers, body)
-            return self._interpret(attempt, reply, ids, data)
+            return self._interpret(attempt, reply, inputs.ids, data)
         except SourceError as error:
             error.args = (f"{self._url.shown}: {error}",)
             raise
@@ -159,47 +170,61 @@ class RemoteSource(BaseSource, ABC):
             raise self._refusal(attempt, reply, reply.status, parsed, ids, sent)
         if parsed is NO_BODY:
             raise self._unreadable(reply, sent)
-        problems: dict[int, str] = {}
+        error_part = self._error_part(parsed)
+        inner_status = error_within(error_part)
         try:
             values = self._values(parsed, ids, sent)
+            problems = self._take_out_problems(values, ids, None if inner_status is None else reply)
         except ReplyError as error:
             values, problems = None, dict.fromkeys(range(len(ids)), str(error))
-        # Beside an error, a null says that the service failed, and not that it has no value.
-        inner = _failures.error_within(parsed)
-        for column in () if values is None else values.values() if self._fields else [values]:
-            if inner is not None or Unreadable in map(type, column):
-                for row, value in enumerate(column):
-                    if isinstance(value, Unreadable):
-                        problems[row], column[row] = str(value), None
-                    elif value is None and inner is not None:
-                        problems[row] = f"id {ids[row]!r} has an error: {_failures.explanation(reply.body)}"
         if not problems:
             return values
-        if inner is not None and len(problems) == len(ids):
-            if self._is_no_value(inner, ids):
+        if inner_status is not None and len(problems) == len(ids):
+            if self._is_no_value(inner_status, ids):
                 return self._without_values(len(ids))
-            fault = self._refusal(attempt, reply, inner or 400, parsed, ids, sent)
+            if error_part is not parsed:
+                reply = reply._replace(body=json.dumps(error_part).encode())
+            fault = self._refusal(attempt, reply, inner_status or 400, error_part, ids, sent)
             fault.may_be_charged = True
             raise fault
         # The message may quote keys or ids from the reply.
         message = self._quoted(next(iter(problems.values())), reply, sent)
         if len(problems) == len(ids):
-            raise ReplyError(message)
+            unreadable = ReplyError(message)
+            # The reply has the right shape, so the fault may well be this candidate's alone.
+            unreadable._may_be_one_id = values is not None and len(ids) == 1
+            raise unreadable
         partial = PartialReply(message)
         partial.reply, partial.unreadable = values, sorted(problems)
         raise partial
+
+    def _take_out_problems(self, values: Any, ids: list[Id], failed: Reply | None) -> dict[int, str]:
+        """What is wrong with each row that has no usable value. `failed` is a reply that holds an error."""
+        problems = {}
+        for column in values.values() if self._fields else [values]:
+            if failed is None and Unreadable not in map(type, column):
+                continue
+            for row, value in enumerate(column):
+                if isinstance(value, Unreadable):
+                    problems[row], column[row] = str(value), None
+                elif value is None and failed is not None:
+                    # Beside an error, a null says that the service failed, and not that it has no value.
+                    problems[row] = f"id {ids[row]!r} has an error: {explanation(failed.body)}"
+        return problems
 
     def _refusal(
         self, attempt: Attempt, reply: Reply, status: int, parsed: Any, ids: list[Id], sent: Any
     ) -> SourceError:
         """`status` is the reply's own, or that of an error inside it."""
-        said = _failures.explanation(reply.body)
-        message = _failures.describe_status(reply.status) + " with an error inside" * (status != reply.status)
+        said = explanation(reply.body)
+        message = _failures.describe_status(reply.status)
+        if status != reply.status:
+            message += " with an error inside"
         if said.strip() and status not in _failures.UNQUOTED_STATUSES:
             message += f": {self._quoted(said, reply, sent)}"
         if status == 401 and self._bearer is not None and self._bearer.earns_retry(attempt):
             return TransientError(message, may_be_charged=False)
-        refusal = Refusal(status, reply.headers, _failures.words_of(said, parsed, reply.headers), message)
+        refusal = Refusal(status, reply.headers, words_of(said, parsed, reply.headers), message)
         known = self._statuses.error_for(refusal) or self._known_failure(refusal, ids, sent)
         return known or _failures.error_for_refusal(refusal, ids)
 

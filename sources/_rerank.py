@@ -19,7 +19,7 @@ from async_topk.sources._address import UrlTemplate, named_settings
 from async_topk.sources._base import call_before_sending, flag, nonempty_text
 from async_topk.sources._json import ABSENT, Unreadable, by_index, numbers
 from async_topk.sources._remote import HttpOptions, RemoteSource
-from async_topk.sources._templates import Text, Tree, WithTexts, texts_of
+from async_topk.sources._templates import Inputs, Text, Tree, mended
 
 Service = Literal["cohere", "jina", "voyage", "vllm", "tei", "infinity", "nvidia"]
 Texts = Mapping[Any, str] | Callable[[list[Any]], Any] | str
@@ -66,6 +66,8 @@ class RerankSource(RemoteSource):
     """
 
     listwise = False
+    # Asked this way, `async-topk serve` reads every text, and so gives no estimates.
+    _own_headers = (("x-topk-exact", "true"),)
 
     def __init__(
         self,
@@ -90,9 +92,8 @@ class RerankSource(RemoteSource):
         self.max_batch = self.max_batch or _MOST_TEXTS[service]
         self._query = Text(nonempty_text("query", query), "query")
         self._extra = Tree(named_settings(extra, "extra"), "extra")
-        for name in _RESERVED:
-            if name in (extra or ()):
-                raise ArgumentError(f"extra cannot set {name}: the source must get one score for each text")
+        if reserved := [name for name in _RESERVED if name in (extra or ())]:
+            raise ArgumentError(f"extra cannot set {reserved[0]}: the source needs one score for each text")
         self._texts = None if texts is None else _checked_texts(texts)
 
         in_context = texts if isinstance(texts, str) else None
@@ -114,32 +115,31 @@ class RerankSource(RemoteSource):
             raise ArgumentError(
                 "tokens cannot be counted before a texts function is called; give each query texts="
             )
-        context = context if text is None else WithTexts(context, [id_], [text])
-        texts = self._checked(self._at_hand([id_], context), [id_])
-        return " ".join(
-            [self._query.fill([id_], context), *texts, *strings_in(self._extra.fill([id_], context))]
-        )
+        inputs = Inputs.of_one(id_, text, context)
+        texts = self._checked(self._at_hand(inputs), [id_])
+        return " ".join([self._query.fill(inputs), *texts, *strings_in(self._extra.fill(inputs))])
 
-    async def _body(self, attempt: Attempt, ids: list[Id], context: Context) -> Any:
-        query = self._query.sole_placeholder and self._query.sole_placeholder.value(ids, context)
+    async def _body(self, attempt: Attempt, inputs: Inputs) -> Any:
+        ids = inputs.ids
+        query = self._query.sole_placeholder and self._query.sole_placeholder.value(inputs)
         if not isinstance(query, str | None):
             raise SourceError(f"the query must be text, not {type(query).__name__}", may_be_charged=False)
         if callable(self._texts) and not isinstance(self._texts, Mapping):
             texts = self._checked(await call_before_sending(attempt, "texts", self._texts, ids), ids)
         else:
-            texts = self._checked(self._at_hand(ids, context), ids)
-        query = self._query.fill(ids, context)
+            texts = self._checked(self._at_hand(inputs), ids)
+        query = self._query.fill(inputs)
         body: dict[str, Any] = {"query": query, "texts" if self._service == "tei" else "documents": texts}
         if self._service == "nvidia":
             body = {"query": {"text": query}, "passages": [{"text": text} for text in texts]}
         if self._service in _NEED_TOP_N:
             body["top_n"] = len(texts)
-        return {**self._model, **body, **self._extra.fill(ids, context)}
+        return {**self._model, **body, **self._extra.fill(inputs)}
 
-    def _at_hand(self, ids: list[Id], context: Context) -> Any:
+    def _at_hand(self, inputs: Inputs) -> Any:
         if not isinstance(self._texts, Tree):
-            return texts_of(ids, context) if self._texts is None else self._texts
-        if not isinstance(found := self._texts.fill(ids, context), Mapping):
+            return inputs.needed_texts() if self._texts is None else self._texts
+        if not isinstance(found := self._texts.fill(inputs), Mapping):
             raise SourceError("the texts in the context must map ids to texts", may_be_charged=False)
         return found
 
@@ -153,22 +153,25 @@ class RerankSource(RemoteSource):
         for id_, text in zip(ids, found, strict=True):
             if not isinstance(text, str):
                 raise BadIdError(f"there is no text for id {id_!r}", may_be_charged=False)
-        return list(found)
+        return list(map(mended, found))
 
     def _values(self, reply: Any, ids: list[Id], sent: Any) -> Any:
         results = _first_of(reply, "results", "data", "rankings") if isinstance(reply, dict) else reply
         if not isinstance(results, list) or not all(isinstance(result, dict) for result in results):
             raise ReplyError("the reply is not a reranker's: it has no list of results")
         # Results come best first, so only the index says which text was scored.
-        indexed = (
-            (item.get("index"), _first_of(item, "relevance_score", "score", "logit")) for item in results
-        )
-        scores = by_index(indexed, len(ids))
-        for row, score in enumerate(scores):
-            # Every text has a score, so a gap is a fault and not a missing value.
-            if score is ABSENT or score is None or score != score:
-                scores[row] = Unreadable(f"the reply has no score for id {ids[row]!r}")
-        return numbers(scores, ids, "the score")
+        items = by_index(((item.get("index"), item) for item in results), len(ids))
+        return numbers([_score_in(item, id_) for item, id_ in zip(items, ids, strict=True)], ids, "the score")
+
+
+def _score_in(item: Any, id_: Id) -> Any:
+    score = None if item is ABSENT else _first_of(item, "relevance_score", "score", "logit")
+    # Every text has a score, so a gap is a fault and not a missing value.
+    if score is None or score != score:
+        return Unreadable(f"the reply has no score for id {id_!r}")
+    if item.get("estimated") is True:
+        return Unreadable(f"the reply has only an estimate for id {id_!r}")
+    return score
 
 
 def _first_of(entries: dict[str, Any], *keys: str) -> Any:

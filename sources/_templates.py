@@ -22,32 +22,52 @@ OF_ONE = {"id": "ids", "text": "texts"}
 OF_CANDIDATES = {*OF_ONE, *OF_ONE.values()}
 
 
-class WithTexts(dict[str, Any]):
-    """A context that also carries the text of each id in one request."""
+class Inputs(NamedTuple):
+    """What one request is made from. `texts` is in the order of `ids`, or None if the query has none."""
 
-    def __init__(self, context: Context, ids: Sequence[Id], texts: Sequence[str]) -> None:
-        super().__init__(context)
-        self.texts = dict(zip(ids, texts, strict=True))
+    ids: list[Id]
+    context: Context
+    texts: list[str] | None = None
+
+    @classmethod
+    def of_one(cls, id_: Id, text: str | None, context: Context) -> "Inputs":
+        return cls([id_], context, None if text is None else [text])
+
+    def each(self) -> list["Inputs"]:
+        """The inputs of each candidate by itself."""
+        texts = self.texts or [None] * len(self.ids)
+        return [Inputs.of_one(id_, text, self.context) for id_, text in zip(self.ids, texts, strict=True)]
+
+    def needed_texts(self) -> list[str]:
+        if self.texts is None:
+            raise SourceError("the source reads texts, so give texts=", may_be_charged=False)
+        return self.texts
 
 
-def texts_of(ids: Sequence[Id], context: Context) -> list[str]:
-    if not isinstance(context, WithTexts):
-        raise SourceError("the source reads texts, so give texts=", may_be_charged=False)
-    return [context.texts[id_] for id_ in ids]
+NO_INPUTS = Inputs([], {})
+
+
+def mended(text: str) -> str:
+    """The text with U+FFFD for each half of a surrogate pair, which PDF readers leave and servers refuse."""
+    if not isinstance(text, str) or text.isascii():
+        return text
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 class Placeholder(NamedTuple):
+    """A name in braces, which stands for a part of the inputs."""
+
     name: str
 
-    def value(self, ids: Sequence[Id], context: Context) -> Any:
+    def value(self, inputs: Inputs) -> Any:
         if self.name == "ids":
-            return ids
+            return inputs.ids
         if self.name == "id":
-            return ids[0]
+            return inputs.ids[0]
         if self.name in ("text", "texts"):
-            texts = texts_of(ids, context)
+            texts = list(map(mended, inputs.needed_texts()))
             return texts if self.name == "texts" else texts[0]
-        found: Any = context
+        found: Any = inputs.context
         for key in self.name.split(".")[1:]:
             if not isinstance(found, Mapping) or key not in found:
                 message = f"the request needs {{{self.name}}}, but the query's context has no {key!r}"
@@ -55,8 +75,8 @@ class Placeholder(NamedTuple):
             found = found[key]
         return found
 
-    def text(self, ids: Sequence[Id], context: Context, escape: Callable[[str], str]) -> str:
-        value = self.value(ids, context)
+    def text(self, inputs: Inputs, escape: Callable[[str], str]) -> str:
+        value = self.value(inputs)
         if not isinstance(value, list | tuple | np.ndarray):
             return escape(self._scalar_text(value))
         texts = [self._scalar_text(item) for item in value]
@@ -79,11 +99,12 @@ class Placeholder(NamedTuple):
     def refusal(self, reason: str) -> SourceError:
         if self.name.startswith("context"):
             return SourceError(f"{{{self.name}}} {reason}", may_be_charged=False)
-        return BadIdError(f"{'a text' if 'text' in self.name else 'an id'} {reason}", may_be_charged=False)
+        subject = "a text" if "text" in self.name else "an id"
+        return BadIdError(f"{subject} {reason}", may_be_charged=False)
 
 
 class Text:
-    """Text with placeholders. `escape_literal` is applied to what lies between them."""
+    """A template for text. `escape_literal` is applied to what lies between them."""
 
     def __init__(self, template: str, where: str, escape_literal: Callable[[str], str] = str) -> None:
         self._parts = [
@@ -98,10 +119,8 @@ class Text:
     def sole_placeholder(self) -> Placeholder | None:
         return self.placeholders[0] if len(self._parts) == len(self.placeholders) == 1 else None
 
-    def fill(self, ids: Sequence[Id], context: Context, escape: Callable[[str], str] = str) -> str:
-        return "".join(
-            part if isinstance(part, str) else part.text(ids, context, escape) for part in self._parts
-        )
+    def fill(self, inputs: Inputs, escape: Callable[[str], str] = str) -> str:
+        return "".join(part if isinstance(part, str) else part.text(inputs, escape) for part in self._parts)
 
     def refusal(self, reason: str) -> SourceError:
         """Blames an id where one is involved, since the rest of its batch can then be saved."""
@@ -124,11 +143,13 @@ def _parse(template: str, where: str) -> Iterator[str | Placeholder]:
 
 
 class _ForEachId(NamedTuple):
+    """The only item of a list, which is repeated for each candidate."""
+
     item: Any
 
 
 class Tree:
-    """JSON data with placeholders.
+    """A template for JSON data.
 
     A string that is one placeholder keeps its value's type. A list whose only item holds `{id}` or
     `{text}` gets that item once for each id, and so counts as `{ids}` or `{texts}` in `names`.
@@ -137,8 +158,8 @@ class Tree:
     def __init__(self, template: Any, where: str) -> None:
         self._root, self.names = _compile(template, where, may_repeat=True)
 
-    def fill(self, ids: Sequence[Id], context: Context) -> Any:
-        return _fill(self._root, ids, context)
+    def fill(self, inputs: Inputs) -> Any:
+        return _fill(self._root, inputs)
 
 
 def _compile(node: Any, where: str, *, may_repeat: bool) -> tuple[Any, set[str]]:
@@ -171,15 +192,15 @@ def _compile_all(nodes: Sequence[Any], where: str, *, may_repeat: bool) -> tuple
     return [node for node, _ in compiled], {name for _, names in compiled for name in names}
 
 
-def _fill(node: Any, ids: Sequence[Id], context: Context) -> Any:
+def _fill(node: Any, inputs: Inputs) -> Any:
     if isinstance(node, Placeholder):
-        return node.value(ids, context)
+        return node.value(inputs)
     if isinstance(node, dict):
-        return {key: _fill(value, ids, context) for key, value in node.items()}
+        return {key: _fill(value, inputs) for key, value in node.items()}
     if isinstance(node, Text):
-        return node.fill(ids, context)
+        return node.fill(inputs)
     if isinstance(node, _ForEachId):
-        return [_fill(node.item, [id_], context) for id_ in ids]
+        return [_fill(node.item, one) for one in inputs.each()]
     if isinstance(node, list):
-        return [_fill(item, ids, context) for item in node]
+        return [_fill(item, inputs) for item in node]
     return node

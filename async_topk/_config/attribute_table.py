@@ -10,7 +10,7 @@ from async_topk._files.delimited import delimited_table, find_dialect
 from async_topk._files.rows import read_rows
 from async_topk._files.text import TextFile, undecoded
 
-_OPTIONAL = ("request_cost", "token_cost", "output_token_cost", "missing", "low", "high")
+_OPTIONAL = ("request_cost", "token_cost", "output_token_cost", "cached_token_cost", "missing", "low", "high")
 
 
 def read_attribute_table(file: TextFile, *, weighted: bool = True) -> tuple[Attribute, ...]:
@@ -37,8 +37,9 @@ def read_attribute_table(file: TextFile, *, weighted: bool = True) -> tuple[Attr
 def _attribute(name: str, given: dict[str, Any], needed: tuple[str, ...]) -> Attribute:
     if cause := undecoded(name):
         raise ArgumentError(f"{cause}; save the file as UTF-8")
-    for key in (*needed, *(("low", "high") if given.keys() & {"low", "high"} else ())):
-        if key not in given:
-            raise ArgumentError(f"attribute {name!r} has no {key}")
+    if given.keys() & {"low", "high"}:
+        needed += ("low", "high")
+    if absent := [key for key in needed if key not in given]:
+        raise ArgumentError(f"attribute {name!r} has no {absent[0]}")
     bounds = (given.pop("low"), given.pop("high")) if "low" in given else None
     return Attribute(name, bounds=bounds, **given)

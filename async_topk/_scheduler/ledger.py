@@ -30,9 +30,9 @@ _SUMMED = (
 
 @dataclass(slots=True)
 class _Tally:
-    """Counts, not sums of prices, so that rounding does not build up.
+    """One endpoint's part of a ledger. It holds counts, not sums of prices, so rounding does not build up.
 
-    The first four are a `Use`: all that is on the bill. `doubtful` is the part that may not have been
+    The first five are a `Use`: all that is on the bill. `doubtful` is the part that may not have been
     charged, apart from the attempts that are still `open`.
     """
 
@@ -40,6 +40,7 @@ class _Tally:
     units: float = 0
     tokens: int = 0
     output_tokens: int = 0
+    cached_tokens: int = 0
     requests: int = 0
     retries: int = 0
     hedges: int = 0
@@ -50,14 +51,20 @@ class _Tally:
     doubtful: Use = _NOTHING
     open: list[Use] = field(default_factory=list)
 
+    @property
+    def use(self) -> Use:
+        return Use(self.ids, self.units, self.tokens, self.output_tokens, self.cached_tokens)
+
     def add(self, use: Use, sign: int) -> None:
-        self.ids += sign * use[0]
-        self.units += sign * use[1]
-        self.tokens += sign * use[2]
-        self.output_tokens += sign * use[3]
+        ids, units, tokens, output_tokens, cached_tokens = use
+        self.ids += sign * ids
+        self.units += sign * units
+        self.tokens += sign * tokens
+        self.output_tokens += sign * output_tokens
+        self.cached_tokens += sign * cached_tokens
 
     def take_in(self, other: "_Tally") -> None:
-        self.add(Use(other.ids, other.units, other.tokens, other.output_tokens), 1)
+        self.add(other.use, 1)
         self.requests += other.requests
         self.retries += other.retries
         self.hedges += other.hedges
@@ -70,13 +77,14 @@ class _Tally:
 
 
 def _sum(*uses: Use) -> Use:
-    return uses[0] if uses.count(_NOTHING) == len(uses) else Use._make(map(sum, zip(*uses, strict=True)))
+    return Use._make(map(sum, zip(*uses, strict=True)))
 
 
 class Ledger:
-    """An attempt is possibly charged from the moment it is sent until its outcome says otherwise.
+    """The money that a query or a client has spent and set aside.
 
-    The bill is thus an upper bound at every moment, however the attempt ends. Entries are filed under
+    An attempt is possibly charged from the moment it is sent until its outcome says otherwise. The bill is
+    thus an upper bound at every moment, however the attempt ends. Entries are filed under
     the first column of their endpoint. A query's ledger counts towards its `parent`, the client's.
     """
 
@@ -141,23 +149,31 @@ class Ledger:
         return Bill(cost=cost, possibly_charged_cost=doubtful, attributes=lines, **totals)
 
     def _line(self, column: int, tally: _Tally, *, leads: bool) -> AttributeBill:
-        own_charge = self._layout.prices.own_charge
-        ids, units, *tokens = _sum(tally.doubtful, *tally.open)
+        """Attributes that share requests show what is counted by request on the one that `leads`."""
+        shared = tally if leads else _Tally()
+        doubtful = _sum(tally.doubtful, *tally.open) if tally.open else tally.doubtful
         return AttributeBill(
             cells=tally.ids,
             missing=self._missing[column],
-            requests=tally.requests * leads,
-            retries=tally.retries * leads,
-            hedges=tally.hedges * leads,
+            requests=shared.requests,
+            retries=shared.retries,
+            hedges=shared.hedges,
             cache_hits=tally.free_ids,
-            cost=own_charge(column, tally.ids, tally.units * leads, tally.tokens, tally.output_tokens),
-            possibly_charged=(tally.unanswered + len(tally.open)) * leads,
-            possibly_charged_cost=own_charge(column, ids, units * leads, *tokens),
+            cost=self._own_charge(column, tally.use, leads),
+            possibly_charged=shared.unanswered + len(shared.open),
+            possibly_charged_cost=self._own_charge(column, doubtful, leads),
             latency=tally.seconds / tally.answered if tally.answered else 0.0,
-            tokens=tally.tokens * leads,
-            output_tokens=tally.output_tokens * leads,
-            units=tally.units * leads,
+            tokens=shared.tokens,
+            output_tokens=shared.output_tokens,
+            units=shared.units,
         )
+
+    def _own_charge(self, column: int, use: Use, leads: bool) -> float:
+        if use is _NOTHING:
+            return 0.0
+        prices = self._layout.prices
+        cost = prices.own_charge(column, use.ids, use.units if leads else 0, use.tokens, use.output_tokens)
+        return cost - prices.discount((column,), use.cached_tokens)
 
 
 class Reservation:
@@ -187,9 +203,10 @@ class Reservation:
         """The attempt that was last covered is sent."""
         tally, use = self._tally, self._bound.use
         tally.requests += 1
-        if purpose != "first":
-            tally.retries += purpose == "retry"
-            tally.hedges += purpose == "hedge"
+        if purpose == "retry":
+            tally.retries += 1
+        elif purpose == "hedge":
+            tally.hedges += 1
         tally.add(use, 1)
         tally.open.append(use)
         self._held = 0.0
@@ -200,14 +217,14 @@ class Reservation:
         tally.open.remove(charge.use)
         tally.answered += 1
         tally.seconds += seconds
-        settled = self._reported(charge, usage)
-        if model.priced and usage.tokens is None:
-            tally.doubtful = _sum(tally.doubtful, Use(0, 0, *settled.use[2:]))
-            if model.counter is None and settled.warning is None:
-                message = (
-                    f"attribute {model.name!r} reports no tokens, so its bill is a bound; see report_usage"
-                )
-                return settled._replace(warning=message)
+        if self._quote.sizes is None and not usage.has_counts:
+            return charge
+        settled = self._settled(charge, usage)
+        if any(unconfirmed := self._unconfirmed(settled.use, usage)):
+            tally.doubtful = _sum(tally.doubtful, unconfirmed)
+        if model.priced and usage.tokens is None and model.counter is None and settled.warning is None:
+            message = f"attribute {model.name!r} reports no tokens, so its bill is a bound; see report_usage"
+            return settled._replace(warning=message)
         return settled
 
     def failed(self, charge: Charge, usage: Usage, *, may_be_charged: bool) -> Charge:
@@ -215,7 +232,7 @@ class Reservation:
         tally = self._tally
         tally.open.remove(charge.use)
         if may_be_charged or usage.tokens or usage.output_tokens or usage.units:
-            settled = self._reported(charge, usage)
+            settled = self._settled(charge, usage) if usage.has_counts else charge
             tally.unanswered += 1
             tally.doubtful = _sum(tally.doubtful, settled.use)
             return settled
@@ -227,19 +244,36 @@ class Reservation:
         self._ledger.reserve(-self._held)
         self._held = 0.0
 
-    def _reported(self, charge: Charge, usage: Usage) -> Charge:
+    def _settled(self, charge: Charge, usage: Usage) -> Charge:
         """Puts what the reply reports on the bill, in place of what was reserved."""
-        if usage.tokens is None and usage.output_tokens is None and usage.units is None:
-            return charge
-        ids, units, tokens, output = reserved = charge.use
+        use = reserved = charge.use
         if usage.tokens is not None:
+            use = use._replace(tokens=usage.tokens, cached_tokens=min(usage.cached_tokens or 0, usage.tokens))
+        if usage.output_tokens is not None:
+            use = use._replace(output_tokens=usage.output_tokens)
+        elif usage.tokens is not None and not usage.wrote_output:
             # A single count is a total.
-            tokens, output = usage.tokens, 0
-        output = output if usage.output_tokens is None else usage.output_tokens
-        use = Use(ids, units if usage.units is None else usage.units, tokens, output)
+            use = use._replace(output_tokens=0)
+        if usage.units is not None:
+            use = use._replace(units=usage.units)
         self._tally.add(reserved, -1)
         self._tally.add(use, 1)
         cost = self._quote.charge(use).cost
         self._ledger.reserve(cost - charge.cost)
-        warning = self._quote.observe(self._rows, reserved, usage)
+        warning = self._quote.observe(self._rows, reserved, use)
         return Charge(use, cost, warning if cost > charge.cost or self._quote.model.needs_sizes else None)
+
+    def _unconfirmed(self, billed: Use, usage: Usage) -> Use:
+        """The part of an answered attempt's bill that the service may not have charged."""
+        unconfirmed = _NOTHING
+        if usage.tokens is None:
+            unconfirmed = unconfirmed._replace(tokens=billed.tokens)
+        elif not self._quote.model.prices_cached_tokens:
+            # They are billed at the full price, and the service charges an unknown part of it.
+            cached = billed.cached_tokens
+            unconfirmed = unconfirmed._replace(tokens=cached, cached_tokens=cached)
+        if usage.output_tokens is None:
+            unconfirmed = unconfirmed._replace(output_tokens=billed.output_tokens)
+        if usage.units is None:
+            unconfirmed = unconfirmed._replace(units=max(billed.units - 1, 0))
+        return unconfirmed

@@ -6,34 +6,41 @@ of the bound, which is learned from those replies.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from async_topk._attribute import Attribute, shared_setting
-from async_topk._errors import ArgumentError, TopKError
+from async_topk._errors import ArgumentError, BadIdError, TopKError
 from async_topk._limits import Limits
 from async_topk._search.pricing import Prices
-from async_topk._source import Usage, describe, strings_in
+from async_topk._source import describe, strings_in
 from async_topk._types import Floats, Id, Ints
 
 # For a source that does not say: separators and special tokens, and output where that has its own price.
 _EXTRA_TOKENS = 16
 _OUTPUT_TOKENS = 256
+# English has about four bytes a token.
 _TOKENS_PER_BYTE = 0.25
 # A service that exceeded its bound once may do so by a little more.
 _HEADROOM = 1.25
+# The usual charge follows about the last twenty replies.
 _MEMORY = 0.95
+_PIECE_OF_A_WORD = re.compile(r" ?[A-Za-z][a-z]{0,2}")
 
 
 class Use(NamedTuple):
-    """What one attempt is charged for."""
+    """What one attempt is charged for. The `cached_tokens` are among the `tokens`."""
 
     ids: int
     units: float
     tokens: int
     output_tokens: int
+    cached_tokens: int = 0
 
 
 class Charge(NamedTuple):
@@ -46,6 +53,31 @@ class Charge(NamedTuple):
     @property
     def tokens(self) -> int:
         return self.use.tokens + self.use.output_tokens
+
+
+@dataclass(slots=True)
+class _Ratio:
+    """What was charged for each one of something that was counted."""
+
+    charged: float = 0.0
+    counted: float = 0.0
+
+    @property
+    def value(self) -> float:
+        return self.charged / self.counted
+
+    def add(self, charged: float, counted: float, memory: float = 1.0) -> None:
+        """`memory` is the weight that is left to what was added before."""
+        self.charged = self.charged * memory + charged
+        self.counted = self.counted * memory + counted
+
+
+class UsualUse(NamedTuple):
+    """Input tokens for each one counted, output tokens for each row, and units for each request."""
+
+    tokens: float
+    output_tokens: float
+    units: float
 
 
 class UsageModel:
@@ -68,18 +100,24 @@ class UsageModel:
         self.output_tokens = usual if traits.max_output_tokens is None else traits.max_output_tokens
         self._prompt_for = traits.prompt_for
         self._extra_tokens = _EXTRA_TOKENS if traits.extra_tokens is None else traits.extra_tokens
-        # Fading sums of what was counted and what was charged, which start from a guess.
-        self._tokens = [1.0, 1.0 if self.counter else _TOKENS_PER_BYTE]
-        self._output = [1e-3, 1e-3 * min(self.output_tokens, 1)]
-        self._units = [1e-3, 1e-3]
+        self.prices_cached_tokens = all(m.cached_token_cost is not None for m in members if m.token_cost)
+        self.unstated_costs = _unstated_beside_other_prices(members)
+        # The values that were plain grades, each with the reason.
+        self.plain_grades: dict[float, str] = {}
+        token_cost = sum(member.token_cost for member in members)
+        self._share_saved_by_cache = token_cost and sum(m._cache_discount for m in members) / token_cost
+        # These start from a guess, which weighs so little that the first reply replaces it.
+        self._tokens = _Ratio(1.0 if self.counter else _TOKENS_PER_BYTE, 1.0)
+        self._output = _Ratio(1e-3 * min(self.output_tokens, 1), 1e-3)
+        self._units = _Ratio(1e-3, 1e-3)
 
     @property
-    def expected(self) -> tuple[float, float, float]:
-        """Input tokens for each one counted, output tokens a row, and units a request."""
-        tokens, output, units = (
-            charged / counted for counted, charged in (self._tokens, self._output, self._units)
-        )
-        return tokens, output, units
+    def expected(self) -> UsualUse:
+        return UsualUse(self._tokens.value, self._output.value, self._units.value)
+
+    def full_price_tokens(self, use: Use) -> float:
+        """The input tokens that would cost as much if none were cached, which is what plans count."""
+        return use.tokens - use.cached_tokens * self._share_saved_by_cache
 
     def sizes(
         self, ids: Sequence[Id], texts: Sequence[str] | None, context: Mapping[str, Any]
@@ -92,49 +130,55 @@ class UsageModel:
                 raise
             return None
 
-    def observe(self, size: int, reserved: Use, usage: Usage) -> str | None:
-        """Learns from a reply to a request of this `size`. Says so if it exceeded what was reserved."""
+    def observe(self, size: int, reserved: Use, billed: Use) -> str | None:
+        """Learns from what a request of this `size` was billed. Says so if that was more than reserved."""
         excess = None
-        if usage.tokens is not None and size:
-            _fade_in(self._tokens, size, usage.tokens)
-            if usage.tokens > reserved.tokens and self.needs_sizes:
-                self.token_factor = max(self.token_factor, _HEADROOM * usage.tokens / size)
-                excess = f"{usage.tokens:,} tokens where {reserved.tokens:,}"
-        if usage.output_tokens is not None:
-            _fade_in(self._output, reserved.ids, usage.output_tokens)
-            if usage.output_tokens > reserved.output_tokens and self.needs_sizes:
-                each = math.ceil(_HEADROOM * usage.output_tokens / reserved.ids)
-                self.output_tokens = max(self.output_tokens, each)
-                excess = f"{usage.output_tokens:,} output tokens where {reserved.output_tokens:,}"
-        if usage.units is not None:
-            _fade_in(self._units, 1, usage.units)
-            if usage.units > reserved.units:
-                self.unit_factor *= usage.units / reserved.units
-                excess = f"{usage.units:g} units where {reserved.units:g}"
+        if size:
+            self._tokens.add(self.full_price_tokens(billed), size, _MEMORY)
+        self._output.add(billed.output_tokens, billed.ids, _MEMORY)
+        self._units.add(billed.units, 1, _MEMORY)
+        if self.needs_sizes and size and billed.tokens > reserved.tokens:
+            self.token_factor = max(self.token_factor, _HEADROOM * billed.tokens / size)
+            excess = f"{billed.tokens:,} tokens where {reserved.tokens:,}"
+        if self.needs_sizes and billed.output_tokens > reserved.output_tokens:
+            each = math.ceil(_HEADROOM * billed.output_tokens / billed.ids)
+            self.output_tokens = max(self.output_tokens, each)
+            excess = f"{billed.output_tokens:,} output tokens where {reserved.output_tokens:,}"
+        if billed.units > reserved.units:
+            self.unit_factor *= billed.units / reserved.units
+            excess = f"{billed.units:g} units where {reserved.units:g}"
         return excess and (
             f"attribute {self.name!r} was charged {excess} were reserved; the bill holds the charge, "
             "which may exceed the budget, and more is reserved for later requests"
         )
 
     def _sizes(self, ids: Sequence[Id], texts: Sequence[str] | None, context: Mapping[str, Any]) -> Ints:
-        count = self.counter or _utf8_length
+        count = self.counter or (_utf8_length if self.needs_sizes else _pieces_of_words)
         shared = self._extra_tokens
         try:
             if self._prompt_for is not None:
                 own: Sequence[str | None] = texts or [None] * len(ids)
-                texts = [self._prompt_for(id, text, context) for id, text in zip(ids, own, strict=True)]
+                texts = [self._prompt(id, text, context) for id, text in zip(ids, own, strict=True)]
             elif texts is not None:
                 # A service may read the query again with each text.
                 shared += count(" ".join(strings_in(context)))
             else:
                 raise ArgumentError(f"attribute {self.name!r} is priced or limited by token, so give texts=")
-            return np.array([max(int(count(text)), 0) for text in texts], np.intp) + shared
+            return np.array(_counts(count, texts), np.intp) + shared
         except ArgumentError:
             raise
         except Exception as error:
             raise ArgumentError(
                 f"cannot count tokens for attribute {self.name!r}: {describe(error)}"
             ) from None
+
+    def _prompt(self, id: Id, text: str | None, context: Mapping[str, Any]) -> str:
+        assert self._prompt_for is not None
+        try:
+            return self._prompt_for(id, text, context)
+        except BadIdError:
+            # This candidate cannot be sent. It fails alone and for free when its turn comes.
+            return ""
 
 
 class Quote:
@@ -145,16 +189,17 @@ class Quote:
         self.model = model
         self.sizes = sizes
         self._prices = prices
-        # What this query's replies have reported: input tokens for a size, and output tokens for some rows.
-        self._reported = np.zeros(4)
+        # What this query has been billed: input tokens for a size, and output tokens for some rows.
+        self._tokens, self._output = _Ratio(), _Ratio()
         self._flat_bounds: dict[tuple[int, float], Charge] = {}
         self._batch_size = int(prices.batch_sizes[column])
 
-    def observe(self, rows: Ints, reserved: Use, usage: Usage) -> str | None:
+    def observe(self, rows: Ints, reserved: Use, billed: Use) -> str | None:
         size = 0 if self.sizes is None else int(self.sizes[rows].sum())
-        if size and usage.tokens is not None:
-            self._reported += usage.tokens, size, usage.output_tokens or 0, len(rows)
-        return self.model.observe(size, reserved, usage)
+        if size:
+            self._tokens.add(self.model.full_price_tokens(billed), size)
+            self._output.add(billed.output_tokens, len(rows))
+        return self.model.observe(size, reserved, billed)
 
     def bound(self, rows: Ints) -> Charge:
         """The most that one request for these rows may be charged."""
@@ -169,7 +214,11 @@ class Quote:
         return self.charge(Use(len(rows), units * model.unit_factor, tokens, len(rows) * model.output_tokens))
 
     def charge(self, use: Use) -> Charge:
-        return Charge(use, self._prices.charge(self.column, *use))
+        cost = self._prices.charge(self.column, use.ids, use.units, use.tokens, use.output_tokens)
+        if use.cached_tokens:
+            group = next(group for group in self._prices.groups if self.column in group)
+            cost -= self._prices.discount(group, use.cached_tokens)
+        return Charge(use, cost)
 
     def price(self, rows: Ints) -> float:
         return self.bound(rows).cost
@@ -178,7 +227,7 @@ class Quote:
         """The rows in as few requests as the caps allow. A row that exceeds a cap by itself goes alone."""
         model, size = self.model, self._batch_size
         if self.sizes is None or not model.splits_by_size:
-            return [rows] if len(rows) <= size else [rows[at : at + size] for at in range(0, len(rows), size)]
+            return [rows[at : at + size] for at in range(0, len(rows), size)]
         parts = []
         while len(rows):
             tokens = np.cumsum(self.sizes[rows[:size]] * model.token_factor + model.output_tokens)
@@ -189,23 +238,47 @@ class Quote:
 
     def affordable(self, rows: Ints, money: float) -> int:
         """How many of the first rows of one request `money` covers."""
-        low, high = (len(rows), len(rows)) if self.price(rows) <= money else (0, len(rows) - 1)
-        while low < high:
-            middle = (low + high + 1) // 2
-            low, high = (middle, high) if self.price(rows[:middle]) <= money else (low, middle - 1)
-        return low
+        if self.price(rows) <= money:
+            return len(rows)
+        return bisect_right(range(1, len(rows)), money, key=lambda count: self.price(rows[:count]))
 
     def expected_tokens(self) -> Floats:
-        """Each row's input and output tokens: its share of those reported, or else the usual."""
+        """Each row's input and output tokens: its share of those billed, or else the usual."""
         assert self.sizes is not None
         tokens, output, _ = self.model.expected
-        if self._reported[1]:
-            tokens, output = self._reported[::2] / self._reported[1::2]
+        if self._tokens.counted:
+            tokens, output = self._tokens.value, self._output.value
         return np.column_stack([self.sizes * tokens, np.full(len(self.sizes), output)])
 
 
-def _fade_in(sums: list[float], counted: float, charged: float) -> None:
-    sums[:] = sums[0] * _MEMORY + counted, sums[1] * _MEMORY + charged
+def _unstated_beside_other_prices(members: Sequence[Attribute]) -> list[str]:
+    """The attributes whose default `cost` of 1 is charged on top of a price that the user did state."""
+    if not any(member.request_cost or any(member._token_costs) for member in members):
+        return []
+    return [member.name for member in members if not member._states_cost]
+
+
+def _counts(count: Callable[[str], int], texts: Sequence[str]) -> list[int]:
+    """A tokenizer may refuse a text, as tiktoken does one with a special token. Its bytes then bound it."""
+    counts = []
+    for text in texts:
+        try:
+            counts.append(max(int(count(text)), 0))
+        except Exception:
+            # A counter that fails on a plain word too is itself at fault, and its error passes.
+            int(count("word"))
+            counts.append(_utf8_length(text))
+    return counts
+
+
+def _pieces_of_words(text: str) -> int:
+    """A generous count of tokens: one for every three letters of a word, and one for each other byte.
+
+    It serves where only whole units are charged. Bytes would count an ordinary passage as three documents,
+    and leave two thirds of a unit unused.
+    """
+    rest, pieces = _PIECE_OF_A_WORD.subn("", text)
+    return pieces + _utf8_length(rest)
 
 
 def _utf8_length(text: str) -> int:

@@ -24,12 +24,15 @@ def spendable(budget: float, left: float | None = None) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Prices:
-    """Every array has one entry per column. Asking for a column buys all the columns of its group.
+    """The prices of a query's attributes, as arrays with one entry per column.
+
+    Asking for a column buys all the columns of its group.
 
     counted: the groups that make up the full cost.
     per_value: the column's own flat price. per_token: its own prices for an input and an output token.
     per_row, per_request: what plans count on for the whole group. With tokens or units, these are means.
     per_unit: the group's price for a request, or for each unit where a reply reports them.
+    cache_discounts: how much less than `per_token` the column charges for a cached input token.
     """
 
     groups: Sequence[tuple[int, ...]]
@@ -40,6 +43,7 @@ class Prices:
     batch_sizes: Ints
     per_token: Floats
     per_unit: Floats
+    cache_discounts: Floats | None = None
 
     def requests(self, column: int, rows: int) -> int:
         """The fewest requests that hold `rows` rows."""
@@ -65,6 +69,12 @@ class Prices:
         """One column's part of `charge`."""
         by_token = float(self.per_token[column] @ (tokens, output_tokens)) if tokens or output_tokens else 0.0
         return rows * float(self.per_value[column]) + units * self._tariffs[column][1] + by_token
+
+    def discount(self, columns: Sequence[int], cached_tokens: float) -> float:
+        """How much less these columns charge because so many of their input tokens were cached."""
+        if not cached_tokens or self.cache_discounts is None:
+            return 0.0
+        return cached_tokens * float(self.cache_discounts[list(columns)].sum())
 
     def expecting(self, tokens: Floats, units: Floats | float = 1.0, unpaid: Floats | float = 0.0) -> Self:
         """The prices to plan with, for a mean of `tokens` (in and out) a row and `units` a request.

@@ -13,7 +13,6 @@ from async_topk import (
     MemoryCache,
     ReplyError,
     SourceError,
-    TransientError,
 )
 from async_topk.sources import RerankSource
 from tests.sources.peer import reply
@@ -103,7 +102,7 @@ async def test_a_doubtful_reply_is_an_error(peer, second, cause):
         (422, "batch size 33 > maximum allowed batch size 32", BatchTooLargeError, False),
         (400, "The max allowed tokens per submitted batch is 100000.", BatchTooLargeError, False),
         (422, "`inputs` must have less than 512 tokens", BadIdError, False),
-        (424, "score is NaN", TransientError, True),
+        (424, "score is NaN", BadIdError, True),
     ],
 )
 async def test_failures(peer, status, said, kind, may_be_charged):

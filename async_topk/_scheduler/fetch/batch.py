@@ -3,33 +3,28 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from async_topk._errors import BatchTooLargeError, SourceError, TransientError
 from async_topk._events import EventKind
+from async_topk._scheduler.fetch.narrowing import (
+    ATTEMPTS_BEFORE_NARROWING,
+    SAMPLES,
+    Failure,
+    Narrowing,
+    is_odd,
+)
 from async_topk._scheduler.fetch.request import Abandoned, Request
 from async_topk._scheduler.ledger import Reservation
 from async_topk._scheduler.state import QueryState
 from async_topk._source import Attempt, PartialReply
 from async_topk._types import Floats, Ints
 
-# Halving finds one bad id in two requests a level; this is enough for two in a batch.
-_NARROWING_REQUESTS_PER_LEVEL = 4
-# A transient fault that comes back this often is not mere bad luck.
-_ATTEMPTS_BEFORE_NARROWING = 3
-_SAMPLES = 2
-
-
-class _Failure(NamedTuple):
-    rows: Ints
-    fault: SourceError
-    attempts: int
-
 
 class FetchTask(ABC):
-    """Gets some cells of one column. While its query runs, it hands every row back."""
+    """A task that gets some cells of one column. While its query runs, it hands every row back."""
 
     task: asyncio.Task[None]
 
@@ -80,9 +75,10 @@ class _GivenUp(Exception):
 
 
 class BatchFetch(FetchTask):
-    """Starts with a slot already taken, and reserves the price of one attempt, which the budget must cover.
+    """A task that buys one batch from its source.
 
-    It is the `Caller` of its requests.
+    It starts with a slot already taken, and reserves the price of one attempt, which the budget must cover.
+    It is the `Caller` of its requests, and the `Buyer` of its narrowing.
     """
 
     def __init__(self, query: QueryState, column: int, rows: Ints) -> None:
@@ -91,7 +87,6 @@ class BatchFetch(FetchTask):
         self._reservation = Reservation(query.ledger, query.supply.quotes[self.endpoint], rows)
         self._request: Request | None = None
         self._has_slot = True
-        self._narrowing_left = 0
 
     @property
     def busy(self) -> bool:
@@ -147,7 +142,7 @@ class BatchFetch(FetchTask):
         self.query.warn((self.endpoint, "usage"), message)
 
     def _run(self) -> Awaitable[None]:
-        return self._buy(self.rows, just_chosen=True)
+        return self.buy(self.rows, just_chosen=True)
 
     async def _bought(self, rows: Ints, values: Floats) -> None:
         self.query.deliver(self.column, rows, values)
@@ -160,29 +155,29 @@ class BatchFetch(FetchTask):
         # The request points back here, and a cycle would wait for the garbage collector.
         self._request = None
 
-    async def _buy(self, rows: Ints, *, just_chosen: bool = False) -> None:
+    async def buy(self, rows: Ints, *, just_chosen: bool = False) -> None:
         while len(rows) > (size := self.endpoint.accepted_size):
-            await self._buy(rows[:size])
+            await self.buy(rows[:size])
             rows, just_chosen = rows[size:], False
-        patience = attempts = self.endpoint.policy.attempts
-        if len(rows) > 1 and attempts >= _ATTEMPTS_BEFORE_NARROWING + _SAMPLES:
-            patience = _ATTEMPTS_BEFORE_NARROWING
-        if (failure := await self._ask(rows, patience, just_chosen)) is None:
+        most_attempts = allowed = self.endpoint.policy.attempts
+        if len(rows) > 1 and allowed >= ATTEMPTS_BEFORE_NARROWING + SAMPLES:
+            most_attempts = ATTEMPTS_BEFORE_NARROWING
+        if (failure := await self.ask(rows, most_attempts, just_chosen)) is None:
             return
-        rows, fault, sent = failure
         # With no attempts left for samples, only other answers can show that the service is well.
-        persists = sent >= patience and (
-            patience < attempts or self.query.failures.has_answered(self.endpoint)
-        )
-        if len(rows) > 1 and fault._may_be_one_id and (persists or not isinstance(fault, TransientError)):
-            await self._narrow(failure)
+        can_tell = most_attempts < allowed or self.query.failures.has_answered(self.endpoint)
+        persists = failure.attempts >= most_attempts and can_tell
+        if len(failure.rows) > 1 and (persists or not isinstance(failure.fault, TransientError)):
+            await Narrowing(self, failure).run()
         else:
-            await self._settle(failure)
+            await self.settle(failure)
 
-    async def _ask(self, rows: Ints, patience: int, just_chosen: bool = False) -> _Failure | None:
-        """Hands the rows back to the query, unless they failed."""
+    _buy = buy
+
+    async def ask(self, rows: Ints, most_attempts: int, just_chosen: bool = False) -> Failure | None:
         query = self.query
-        request = self._request = Request(self, self.endpoint, rows, self._reservation, just_chosen, patience)
+        request = Request(self, self.endpoint, rows, self._reservation, just_chosen, most_attempts)
+        self._request = request
         try:
             values = await request.run()
         except Abandoned:
@@ -194,74 +189,21 @@ class BatchFetch(FetchTask):
             await self._bought(request.rows[readable], partial.values[readable])
             query.fail(self.column, request.rows[partial.unreadable], partial)
         except SourceError as fault:
-            return _Failure(request.rows, fault, request.attempts_sent)
+            return Failure(request.rows, fault, request.attempts_sent)
         else:
             await self._bought(request.rows, values)
         return None
 
-    async def _settle(self, failure: _Failure) -> None:
+    async def settle(self, failure: Failure) -> None:
         rows, fault, _ = failure
-        if isinstance(fault, BatchTooLargeError):
+        is_too_large = isinstance(fault, BatchTooLargeError)
+        if is_too_large:
             self.endpoint.refused_size(len(rows))
-            if len(rows) > 1:
-                await self._buy(rows[: len(rows) // 2])
-                await self._buy(rows[len(rows) // 2 :])
-                return
-        self.query.fail(self.column, rows, fault)
-
-    async def _narrow(self, failure: _Failure) -> None:
-        """Two single ids first show whether the fault is the whole request's, which halving would pay for."""
-        (rows, fault, sent), failures, endpoint = failure, self.query.failures, self.endpoint
-        transient = isinstance(fault, TransientError)
-        failed: list[_Failure] = []
-        self._narrowing_left = _NARROWING_REQUESTS_PER_LEVEL * (len(rows) - 1).bit_length()
-        if (sampling := self.query.locks[endpoint]).locked():
-            self.lend_slot()
-        async with sampling:
-            for patience in (max(endpoint.policy.attempts - sent - 1, 1), 1):
-                if not transient and failures.has_answered(endpoint):
-                    break
-                place = len(rows) * (2 + len(failed)) // 5
-                sample, rows = rows[place : place + 1], np.delete(rows, place)
-                if (own := await self._ask(sample, patience)) is None:
-                    break
-                failed.append(own)
-            if len(failed) == _SAMPLES and (transient or str(failed[0].fault) == str(failed[1].fault)):
-                rows = np.concatenate([rows, *(each.rows for each in failed)])
-                self.query.fail(self.column, rows, fault, whole_request=not transient and len(rows) > 2)
-                return
-        for own in failed:
-            await self._settle(own)
-        # A transient fault may have passed, and a sample that failed may have been the only bad id.
-        rest = (
-            await self._try_part(rows)
-            if transient or failed or len(rows) == 1
-            else failure._replace(rows=rows)
-        )
-        await self._halve(rest)
-
-    async def _halve(self, failure: _Failure | None) -> None:
-        if failure is None:
+        if is_too_large and len(rows) > 1:
+            await self.buy(rows[: len(rows) // 2])
+            await self.buy(rows[len(rows) // 2 :])
             return
-        rows, fault, _ = failure
-        if len(rows) == 1 or not fault._may_be_one_id:
-            await self._settle(failure)
-        elif self._narrowing_left <= 0:
-            if not isinstance(fault, TransientError) or (
-                failure := await self._ask(rows, self.endpoint.policy.attempts)
-            ):
-                await self._settle(failure)
-        else:
-            first, others = await self._try_part(rows[: len(rows) // 2]), rows[len(rows) // 2 :]
-            # If the first half is sound, the second need not be paid for to see it fail.
-            second = (
-                await self._try_part(others) if first or len(others) == 1 else failure._replace(rows=others)
-            )
-            await self._halve(first)
-            await self._halve(second)
-
-    async def _try_part(self, rows: Ints) -> _Failure | None:
-        self._narrowing_left -= 1
-        return (
-            await self._ask(rows, 1 if len(rows) > 1 else _ATTEMPTS_BEFORE_NARROWING) if len(rows) else None
-        )
+        texts = self.query.texts_of(self.endpoint, rows)
+        if texts and (is_too_large or all(map(is_odd, texts))):
+            fault._blames_text = True
+        self.query.fail(self.column, rows, fault)

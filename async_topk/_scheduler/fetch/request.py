@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_random_exponential
 
-from async_topk._errors import SourceError, ThrottledError, TransientError
+from async_topk._errors import OptionRefusedError, SourceError, ThrottledError, TransientError
 from async_topk._events import EventKind
 from async_topk._limits import Permit, RetryPolicy
 from async_topk._scheduler.endpoint.breaker import is_refusal
@@ -15,7 +15,10 @@ from async_topk._scheduler.ledger import Purpose, Reservation
 from async_topk._source import Attempt, ListedError, Usage
 from async_topk._types import Floats, Ints
 
+# Attempts that are not counted wait this many seconds longer each time, so that they never spin.
 _WAIT_PER_TURN = 0.002
+# A chat model may refuse three options and lower a fourth twice. This stops a source that never settles.
+_MOST_REFUSED_OPTIONS = 8
 
 
 class Abandoned(Exception):
@@ -50,9 +53,10 @@ class Caller(Protocol):
 
 
 class Request:
-    """`rows` may shrink until the first attempt. From then on the body and its key stay the same.
+    """One batch's request to its source, with all its attempts.
 
-    It gives up after `patience` attempts if the fault may be that of one id.
+    `rows` may shrink until the first attempt. From then on the body and its key stay the same, unless the
+    service refuses an option. It gives up after `most_attempts` if the fault may be that of one id.
     """
 
     def __init__(
@@ -62,11 +66,11 @@ class Request:
         rows: Ints,
         reservation: Reservation,
         just_chosen: bool,
-        patience: int,
+        most_attempts: int,
     ) -> None:
         self.rows = rows
         self.in_flight = 0
-        self._patience = patience
+        self._most_attempts = most_attempts
         self._caller = caller
         self._endpoint = endpoint
         self._reservation = reservation
@@ -75,6 +79,7 @@ class Request:
         self.attempts_sent = 0
         self._created = endpoint.clock()
         self._turns_waited = 0
+        self._options_refused = 0
 
     async def run(self) -> Floats:
         # Nearly every request succeeds at once, and tenacity's set-up would double its CPU time.
@@ -93,10 +98,23 @@ class Request:
         )
         async for attempt in retrying:
             with attempt:
-                if attempt.retry_state.attempt_number == 1:
-                    raise first_fault
-                values = await self._try()
+                is_first = attempt.retry_state.attempt_number == 1
+                values = await self._try_until_options_fit(first_fault if is_first else None)
         return values
+
+    async def _try_until_options_fit(self, fault: SourceError | None) -> Floats:
+        """Finding out which options a service takes is no fault, so it needs no wait and uses no attempt."""
+        while True:
+            if isinstance(fault, OptionRefusedError) and self._options_refused < _MOST_REFUSED_OPTIONS:
+                self._options_refused += 1
+                # A server would answer the old key with the old refusal.
+                self._key = self._endpoint.new_key()
+            elif fault is not None:
+                raise fault
+            try:
+                return await self._try()
+            except OptionRefusedError as refusal:
+                fault = refusal
 
     def _worth_retrying(self, error: BaseException) -> bool:
         return isinstance(error, SourceError) and isinstance(
@@ -106,7 +124,7 @@ class Request:
     def _must_stop(self, state: RetryCallState) -> bool:
         fault = state.outcome.exception() if state.outcome else None
         policy, breaker, now = self._endpoint.policy, self._endpoint.breaker, self._endpoint.clock()
-        if getattr(fault, "_may_be_one_id", False) and state.attempt_number >= self._patience:
+        if getattr(fault, "_may_be_one_id", False) and state.attempt_number >= self._most_attempts:
             return True
         # A service that refuses this batch while it answers others is only making it wait its turn.
         answering = breaker.last_answer >= self._created
@@ -115,7 +133,8 @@ class Request:
         else:
             lately = breaker.last_answer > now - 2 * policy.wait_max - self._endpoint.patience()
             waits = answering and lately and is_refusal(fault)
-        self._turns_waited += waits and policy.attempts > 1
+        if waits and policy.attempts > 1:
+            self._turns_waited += 1
         uncounted = self._turns_waited if now - self._created < policy.retry_after_max else 0
         if state.attempt_number - uncounted >= policy.attempts:
             return True
@@ -125,7 +144,6 @@ class Request:
 
     async def _back_off(self, seconds: float) -> None:
         self._caller.lend_slot()
-        # Attempts that are not counted must not spin, whatever the policy's waits.
         await asyncio.sleep(max(seconds, min(_WAIT_PER_TURN * self._turns_waited, 1.0)))
 
     def _before_retry(self, state: RetryCallState) -> None:
@@ -241,7 +259,7 @@ class Request:
             message = str(fault)
             charge = self._reservation.failed(charge, usage, may_be_charged=fault.may_be_charged)
             outcome = outcome if charge.use.ids else "refused"
-            if isinstance(fault, TransientError):
+            if isinstance(fault, TransientError) and not isinstance(fault, OptionRefusedError):
                 endpoint.breaker.failed(ticket, self._caller.query_number, fault)
             else:
                 endpoint.breaker.answered(ticket)
@@ -255,6 +273,8 @@ class Request:
             charge = self._reservation.answered(charge, usage, seconds)
             endpoint.breaker.answered(ticket)
             endpoint.answered(count, seconds)
+            if usage.cause_of_ties:
+                endpoint.usage.plain_grades[float(values[0, 0])] = usage.cause_of_ties
             return values
         finally:
             self.in_flight -= 1
