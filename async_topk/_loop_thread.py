@@ -18,8 +18,10 @@ from async_topk._errors import TopKError
 T = TypeVar("T")
 
 _END = object()
-# Seconds to wait: for tasks that are slow to honour a cancellation, and for closing as the program exits.
-_STRAGGLER_WAIT, _EXIT_WAIT = 0.25, 5.0
+# A caller waits this many seconds for a task that is slow to honour its cancellation.
+_STRAGGLER_WAIT = 0.25
+# A program that exits waits this many seconds for each client, whose own waits in closing add up to less.
+_EXIT_WAIT = 5.0
 
 
 class Closed(TopKError):
@@ -105,8 +107,10 @@ class LoopThread:
         self._calls[call] = None
         if self.stopping or not self._soon(self._start, call, work):
             self._calls.pop(call, None)
-            raise (self._opened.done() and self._opened.exception()) or Closed()
-        call.add_done_callback(lambda _: call.cancelled() and self._soon(self._cancel, call))
+            if self._opened.done():
+                self._opened.result()  # This raises the fault that kept the client from opening.
+            raise Closed()
+        call.add_done_callback(self._pass_on_cancellation)
         return call
 
     def run(self, work: Callable[[], Awaitable[T]], items: CallersItems | None = None) -> T:
@@ -185,11 +189,17 @@ class LoopThread:
 
         def ended(task: asyncio.Task[None]) -> None:
             self._calls.pop(call, None)
-            if error := Closed() if task.cancelled() else task.exception():
+            if task.cancelled():
+                _settle(call.set_exception, Closed())
+            elif error := task.exception():
                 _settle(call.set_exception, error)
 
         self._calls[call] = task = asyncio.create_task(answer())
         task.add_done_callback(ended)
+
+    def _pass_on_cancellation(self, call: Future[Any]) -> None:
+        if call.cancelled():
+            self._soon(self._cancel, call)
 
     def _cancel(self, call: Future[Any]) -> None:
         if task := self._calls.get(call):

@@ -191,6 +191,8 @@ def test_closing_answers_every_waiting_thread():
 
 
 class SlowCache(Cache):
+    """This cache takes its time."""
+
     outlives_process = False
 
     def __init__(self, refusals=0):

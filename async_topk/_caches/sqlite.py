@@ -24,10 +24,14 @@ logger = logging.getLogger("async_topk")
 
 APPLICATION_ID = int.from_bytes(b"topk")
 VERSION = 1
-# Seconds. Other writers hold the lock for milliseconds, so a long hold is reported rather than waited out.
+# Other writers hold the lock for milliseconds, so a long hold is reported rather than waited out. These are
+# the seconds that a call waits for the lock, after which a write stops waiting, and between two tries.
 _LOCK_WAIT, _LOCK_NOTICE, _LONGEST_PAUSE = 0.5, 0.1, 0.01
+# While the file is locked, this many values wait in some tens of megabytes.
 _MOST_UNSAVED = 200_000
+# SQLite before 3.32 takes at most 999 parameters in a statement.
 _IDS_PER_SELECT = 900
+# Every SQLite database starts with a header of this size.
 _HEADER_BYTES = 100
 # This mark keeps a release that knows no categories from reading one as a number.
 _TEXT = b"s"
@@ -188,8 +192,8 @@ class _Session:
         self._clock = asyncio.get_running_loop().time
         self._saver: asyncio.Task[None] | None = None
 
-    async def run(self, action: Callable[..., T], *arguments: object, patience: float = _LOCK_WAIT) -> T:
-        """Tries until the lock has been held for `patience` seconds, counted from when it was first met."""
+    async def run(self, action: Callable[..., T], *arguments: object, seconds: float = _LOCK_WAIT) -> T:
+        """Tries until the lock has been held for `seconds`, counted from when it was first met."""
         writes = action in (CacheFile.put, CacheFile.save)
         while True:
             try:
@@ -198,7 +202,7 @@ class _Session:
                 self._locked_since.setdefault(writes, self._clock())
                 if writes and self.clients and (self._saver is None or self._saver.done()):
                     self._saver = asyncio.create_task(self._save_when_free())
-                if self._clock() - self._locked_since[writes] >= patience:
+                if self._clock() - self._locked_since[writes] >= seconds:
                     raise
                 await asyncio.sleep(random.uniform(0, _LONGEST_PAUSE))
             else:
@@ -220,7 +224,7 @@ class _Session:
             # Only after the work in the queue is it known whether anything is unsaved.
             await self._once(lambda file: None)
             if self._file.unsaved:
-                await self._save(patience=_LOCK_WAIT)
+                await self._save(seconds=_LOCK_WAIT)
         except Locked as error:
             logger.warning("the cache closed with unsaved values: %s", error)
         finally:
@@ -232,11 +236,11 @@ class _Session:
         while True:
             await asyncio.sleep(_LOCK_NOTICE)
             with suppress(Locked):
-                return await self._save(patience=0)
+                return await self._save(seconds=0)
 
-    async def _save(self, patience: float) -> None:
+    async def _save(self, seconds: float) -> None:
         try:
-            await self.run(CacheFile.save, patience=patience)
+            await self.run(CacheFile.save, seconds=seconds)
         except (ArgumentError, sqlite3.Error) as error:
             logger.warning("the cache could not save its values: %s", error)
 
@@ -306,7 +310,7 @@ class SQLiteCache(Cache):
             with suppress(Locked):
                 await self._session().run(CacheFile.open)
             with suppress(Locked, sqlite3.Error):
-                await self._session().run(CacheFile.save, patience=_LOCK_NOTICE)
+                await self._session().run(CacheFile.save, seconds=_LOCK_NOTICE)
         except BaseException:
             await self.close()
             raise

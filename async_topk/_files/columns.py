@@ -17,8 +17,10 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk",
 
 @dataclass(frozen=True)
 class Wanted:
-    """`columns` has one name per attribute. A `query` or `id` of None is looked for under its usual names.
+    """This names the columns that are to be read from a table.
 
+    columns: one name for each attribute.
+    query, id: the columns of the queries' names and of the ids. None is looked for under the usual names.
     extras: further columns of numbers, such as relevance labels.
     chosen: the columns and extras that the user named. Any other extra may be absent or hold text.
     categorical: the places among `columns` of those that hold categories, which are kept as written.
@@ -44,7 +46,7 @@ class Wanted:
 
 
 class Positions(NamedTuple):
-    """`columns` follows `Wanted.numeric`, with -1 for one that is absent."""
+    """This says where the wanted columns are. `columns` follows `Wanted.numeric`, with -1 for one absent."""
 
     columns: list[int]
     query: int | None
@@ -52,7 +54,10 @@ class Positions(NamedTuple):
 
 
 class Header:
-    """A name matches as written if it can, and otherwise without regard to case and word separators."""
+    """A header holds the names of a table's columns, and finds the wanted ones.
+
+    A name matches as written if it can, and otherwise without regard to case and word separators.
+    """
 
     def __init__(self, cells: Iterable[str], where: str) -> None:
         self.cells = [cell.strip(" \t\ufeff") for cell in cells]

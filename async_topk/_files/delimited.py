@@ -18,15 +18,27 @@ from async_topk._files.rows import Chunk, Chunks, Table, absent, marks_that_fit
 from async_topk._files.text import TextFile, is_fence
 
 _SEPARATORS = ",\t;| "
+# An export may have a title and notes above its header. This is far more than any of those take.
 _LINES_ABOVE_HEADER = 200
 _LONGEST_CELL = 1 << 26
 _CHARACTERS_PER_BLOCK = 1 << 17
+# NumPy reads this as NaN, and no program writes it, so it shows where a cell was empty.
 _GAP = "+nan"
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
 _SWAPPED_MARKS = str.maketrans(".,", ",.")
 
 
 class Dialect(NamedTuple):
+    """How one file writes its table.
+
+    Attributes:
+        header_line: The number of the line with the columns' names, from 1.
+        separator: What stands between cells.
+        header: The columns' names.
+        quoted: Whether quotes enclose cells, and are not ordinary characters.
+        backslashes: Whether a backslash escapes a quote, as Spark writes it.
+    """
+
     header_line: int
     separator: str
     header: Header
@@ -149,7 +161,7 @@ def _comma_chunk(block: list[str], done: int, dialect: Dialect, positions: Posit
 
 
 def _plain_chunk(block: list[str], done: int, dialect: Dialect, positions: Positions) -> Chunk | None:
-    """NumPy's reader is several times faster. None where it might not read as `_careful_rows` does."""
+    """Reads a block with NumPy, which is far faster, unless it might differ from `_careful_rows`."""
     separator, text = dialect.separator, "".join(block)
     if separator == " " or not text.strip() or ' "' in text or dialect.backslashes:
         return None
@@ -161,15 +173,9 @@ def _plain_chunk(block: list[str], done: int, dialect: Dialect, positions: Posit
         )
         if not 2 * opening == 2 * closing == quotes:
             return None
-    for gap in ("", "NA") if "NA" in text else ("",):
-        # Twice for neighbouring gaps, which share a separator.
-        for before, after in (
-            (separator, separator),
-            (separator, separator),
-            (separator, "\n"),
-            ("\n", separator),
-        ):
-            text = text.replace(before + gap + after, before + _GAP + after)
+    text = _with_gaps_marked(text, "", separator)
+    if "NA" in text:
+        text = _with_gaps_marked(text, "NA", separator)
     kinds = dict.fromkeys(positions.columns, "f8") | {positions.query: "O", positions.id: "O"}
     fields = [(str(at), kinds.get(at, "U1")) for at in range(len(dialect.header.cells))]
     quote = '"' if dialect.quoted else None
@@ -184,6 +190,14 @@ def _plain_chunk(block: list[str], done: int, dialect: Dialect, positions: Posit
     if any(column.dtype == object for column in columns) or np.isnan(columns).all(axis=0).any():
         return None
     return Chunk(np.arange(done + 1, done + len(block) + 1), queries, ids, columns)
+
+
+def _with_gaps_marked(text: str, gap: str, separator: str) -> str:
+    # Neighbouring gaps share a separator, so one pass finds only every other one.
+    edges = [(separator, separator), (separator, separator), (separator, "\n"), ("\n", separator)]
+    for before, after in edges:
+        text = text.replace(before + gap + after, before + _GAP + after)
+    return text
 
 
 def _careful_rows(
@@ -241,9 +255,8 @@ def _is_header(file: TextFile, dialect: Dialect, wanted: Wanted) -> bool:
         return True
     with file.open() as text:
         lines = list(islice(text, dialect.header_line + 1))
-    *above, _, below = [line.strip().split(dialect.separator) for line in (*lines, "")][
-        : dialect.header_line + 1
-    ]
+    rows = [line.strip().split(dialect.separator) for line in (*lines, "")]
+    above, below = rows[: dialect.header_line - 1], rows[dialect.header_line]
     if any(sum(map(bool, row)) >= len(cells) for row in above):
         return False
     filled = cells if cells[0] else cells[1:]

@@ -21,11 +21,11 @@ _SVMLIGHT_LINE = re.compile(r"[+-]?[\d.]+(?:e[+-]?\d+)?(\s+[^\s:,;]+:[^\s:,;]+)*
 
 
 class _Fraction(str):
-    """A JSON number, whose point is a decimal one whatever the file's text cells use."""
+    """This is a JSON number, whose point is a decimal one whatever the file's text cells use."""
 
 
 class _Constant(str):
-    """A bare NaN or Infinity, which is not the text of that spelling."""
+    """This is a bare NaN or Infinity in JSON, which is not the text of that spelling."""
 
 
 # Numbers stay text, so that the id 1.10 is kept as written.
@@ -126,7 +126,11 @@ def _json_chunks(
 
 
 def _as_text(cells: Sequence[Any]) -> Sequence[str]:
-    return [cell if type(cell) is str else "" if cell is None else str(cell) for cell in cells]
+    return [cell if type(cell) is str else _text(cell) for cell in cells]
+
+
+def _text(cell: object) -> str:
+    return "" if cell is None else str(cell)
 
 
 def svmlight_table(file: TextFile, wanted: Wanted, lines: int) -> Table:
@@ -142,6 +146,8 @@ def svmlight_table(file: TextFile, wanted: Wanted, lines: int) -> Table:
 
 
 class _Svmlight:
+    """Reads an SVMlight file, whose lines hold a label, `feature:value` pairs and perhaps a comment."""
+
     def __init__(self, file: TextFile, wanted: Wanted) -> None:
         self._file, self._wanted = file, wanted
         self._query = "qid" if wanted.query in (None, *QUERY_NAMES) else str(wanted.query)
@@ -188,12 +194,17 @@ class _Svmlight:
             )
         record[_LABEL] = words[0]
         if comment:
-            named = self._id.search(comment)
-            record[_COMMENT_ID] = named[1] if named else comment.strip() * self._bare_comments
+            if named := self._id.search(comment):
+                record[_COMMENT_ID] = named[1]
+            elif self._bare_comments:
+                record[_COMMENT_ID] = comment.strip()
         return record
 
     def _features(self) -> tuple[list[str], bool]:
-        """Each attribute's feature: by name, by the number in names such as `f12`, or else by position."""
+        """Finds each attribute's feature by name, by the number in names such as `f12`, or else by position.
+
+        It also says whether the positions were all that it had to go by.
+        """
         names = self._wanted.columns
         # A position never overrules a number or a column that was given.
         fixed = {at: _feature(name) for at, name in enumerate(names) if self._is_fixed(name)}
@@ -205,16 +216,16 @@ class _Svmlight:
             named = [name if name in keys else _feature(name) for name in names]
             if keys.issuperset(named):
                 return named, False
-            for order in orders if len(fixed) < len(names) else ():
-                if keys - self._others == set(order):
+            for order in orders:
+                if len(fixed) < len(names) and keys - self._others == set(order):
                     return order, True
         seen = keys - self._others
         if all(feature in keys or feature.isdecimal() for feature in named):
-            features = named if self._may_be_absent(named, seen) else None
+            features, certain = named, self._may_be_absent(named, seen)
         else:
-            features = next((order for order in orders if order[-1] in seen and seen <= set(order)), None)
-            features = features if features and (features[0] == "1" or "0" in seen) else None
-        if features is None:
+            features = next((order for order in orders if order[-1] in seen and seen <= set(order)), [])
+            certain = bool(features) and (features[0] == "1" or "0" in seen)
+        if not certain:
             raise self._unmatched(seen)
         never = (name for name, feature in zip(names, features, strict=True) if feature not in keys)
         _log.warning("%s never lists feature %s, which is read as 0", self._file.name, listing(never))
@@ -224,7 +235,7 @@ class _Svmlight:
         return name in self._wanted.chosen or _FEATURE_NUMBER.fullmatch(name) is not None
 
     def _may_be_absent(self, features: Sequence[str], seen: set[str]) -> bool:
-        """Not if the names may count from 0 where the file counts from 1, or the other way round."""
+        """Whether a feature that is never listed is all zeros, and not counted from another first number."""
         numbers = [int(key) for key in seen if key.isdecimal()]
         pairs = zip(self._wanted.columns, features, strict=True)
         guessed = [int(key) for name, key in pairs if key.isdecimal() and name not in self._wanted.chosen]

@@ -25,6 +25,7 @@ _CATEGORIES_HINT = "; if the column holds categories, name its attribute in cate
 _MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-", "?", ".", "\u2014")
 # These are the words that pandas, R and SQL dumps write. A dash or a question mark may well be a category.
 _MISSING_CATEGORY = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N")
+# This many cells are plenty to tell a column of names from one of numbers.
 _CELLS_LOOKED_AT = 1024
 _WORDS = dict.fromkeys(_MISSING, "nan") | {"true": "1", "false": "0"}
 _COMMON_WORDS = {
@@ -41,6 +42,8 @@ _NUMBERS = {
 
 
 class CellError(Exception):
+    """A cell cannot be read. `row` is its place in its chunk, and `cause` says why."""
+
     def __init__(self, row: int, cause: str) -> None:
         self.row = row
         self.cause = cause
@@ -70,7 +73,8 @@ def parse_column(cells: Sequence[str], decimal: str) -> Floats:
     values = _plain_column(cells, decimal)
     if values is None:
         parsed = {cell: parse_number(cell, decimal) for cell in dict.fromkeys(cells)}
-        for cell in (cell for cell, number in parsed.items() if number is None):
+        if unreadable := [cell for cell, number in parsed.items() if number is None]:
+            cell = unreadable[0]
             cause = "is not a number; leave a cell empty, or write NA, where there is no value"
             if marks_that_fit(cell):
                 cause = f"does not fit the decimal mark {decimal!r} that the other numbers have"
@@ -92,6 +96,7 @@ def _plain_column(cells: Sequence[str], decimal: str) -> Floats | None:
     return None
 
 
+# As floats these take 800 MB, and a fit uses only a sample of them.
 MAX_CELLS = 100_000_000
 MAX_BYTES = 4 << 30
 # Small enough that a chunk's strings stay in the processor's cache.
@@ -149,6 +154,8 @@ class Table:
 
 
 class Rows(NamedTuple):
+    """All the rows of one table. `places` holds their line or row numbers."""
+
     places: Ints
     queries: list[str] | None
     ids: list[str] | None
@@ -163,9 +170,9 @@ def read_rows(tables: Sequence[Table], decimal: str | None) -> list[Rows]:
     marks = [decimal or _decimal_mark(table) for table in tables]
     # A part that does not show its decimal mark has that of the others.
     shown = {mark for mark in marks if isinstance(mark, str)}
-    for doubt in marks if len(shown) != 1 else ():
-        if isinstance(doubt, FormatError):
-            raise doubt
+    doubts = [mark for mark in marks if isinstance(mark, FormatError)]
+    if doubts and len(shown) != 1:
+        raise doubts[0]
     usual = shown.pop() if len(shown) == 1 else "."
     parts: list[Rows] = []
     count = 0

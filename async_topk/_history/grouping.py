@@ -21,7 +21,7 @@ _log = logging.getLogger("async_topk")
 
 
 class Part(NamedTuple):
-    """`query` is that of all its rows, where the name of its folder gives one."""
+    """A part is one file or frame of a table. `query` is that of all its rows, if its folder names one."""
 
     table: Table
     path: str = ""
@@ -44,7 +44,9 @@ def group_queries(
     spellings, codes = _numbered(names or ["1"] * len(values))
     order = np.argsort(codes, kind="stable")
     if apart := (np.diff(codes) < 0).any():
-        values, ids = values[order], ids and [ids[row] for row in order.tolist()]
+        values = values[order]
+        if ids:
+            ids = [ids[row] for row in order.tolist()]
     if len(tables) > 1 and not ids and (not names or (apart and tables[0].ids_are_comments)):
         _log.warning(
             "%s and the files with it are read as one table, so their queries are joined", tables[0].name
@@ -84,7 +86,7 @@ def _joined(
 
 
 def _comments_are_ids(read: Sequence[Rows]) -> bool:
-    """They are if they tell each query's rows apart."""
+    """SVMlight's comments serve as ids if they tell each query's rows apart."""
     if not all(rows.ids and "" not in rows.ids for rows in read):
         return False
     pairs = {pair for rows in read for pair in zip(rows.queries or repeat(""), rows.ids or (), strict=False)}

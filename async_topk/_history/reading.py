@@ -100,7 +100,7 @@ def read_history(
 
 @dataclass
 class HistoryReader:
-    """The arguments of `read_history`, for one source or several."""
+    """Reads one source of history or several. Its fields are the arguments of `read_history`."""
 
     attributes: Sequence[Attribute]
     query: str | None = None
@@ -146,11 +146,12 @@ class HistoryReader:
         return frozenset(map(self._names.index, named))
 
     def read(self, *sources: Any) -> list[History]:
-        """An option is refused if none of the sources has a use for it."""
+        """Reads a history from each source. An option is refused if none of them has a use for it."""
         opened = [self._parts(source) for source in sources]
         parts = [part for each in opened for part in each]
         stated = {option for option in (*_FLAGS, *_REASONS) if getattr(self, option) not in (None, ".")}
-        for option in sorted(stated.intersection(*map(self._ignored_by, parts))):
+        if useless := stated.intersection(*map(self._ignored_by, parts)):
+            option = min(useless)
             name = parts[0].table.name if isinstance(parts[0], Part) else parts[0].name
             reason = _REASONS.get(option, "a recorded file has no such column")
             raise ArgumentError(
@@ -167,7 +168,8 @@ class HistoryReader:
     def _parts(self, source: Any) -> list[Part | TextFile]:
         """A `TextFile` is one of the client's own recordings, which are not tables."""
         found: dict[object, Any] = {}
-        for given in source if isinstance(source, list | tuple) else [source]:
+        listed = source if isinstance(source, list | tuple) else [source]
+        for given in listed:
             if isinstance(given, str | os.PathLike):
                 found |= {os.path.realpath(path): path for path in part_paths(given)}
             else:

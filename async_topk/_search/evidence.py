@@ -14,6 +14,8 @@ from async_topk._types import Bools, Floats, Id, Ints
 
 
 class _AbsentModel(Scorer):
+    """Stands for the model in a pickled result, which holds every score and needs no model."""
+
     def __init__(self, needed: Bools) -> None:
         self.needed = needed
 
@@ -49,11 +51,9 @@ class Evidence:
 
     def __getstate__(self) -> dict[str, Any]:
         # Every score is at hand, so the model need not travel.
-        layout = (
-            self.layout
-            if self.layout.scorer.linear
-            else self.layout.replacing(scorer=_AbsentModel(self.layout.needed))
-        )
+        layout = self.layout
+        if not layout.scorer.linear:
+            layout = layout.replacing(scorer=_AbsentModel(layout.needed))
         texts = texts_in(self.values)
         return vars(self) | {"_estimates": self._estimated_scores(), "layout": layout, "texts": texts}
 
@@ -116,7 +116,8 @@ class Evidence:
         contenders = contenders if len(contenders) >= search.k else np.arange(search.rows)
         failed = search.state == FAILED
         # Stand-ins rest on what happened to be read when their cells failed.
-        search.state[failed], stand_ins, search._stand_ins = UNREAD, search._stand_ins, {}
+        stand_ins = search._stand_ins
+        search.state[failed], search._stand_ins = UNREAD, {}
         try:
             self._estimates = search.estimates()
         finally:

@@ -15,6 +15,7 @@ import numpy as np
 from async_topk._search.layout import Layout
 from async_topk._types import Bools, Floats, Ints
 
+# These two caps bound the time of a fit, which a query may repeat after each round.
 _MOST_ROWS = 1024
 _MOST_FEATURES = 8
 # The predictors' correlation with the score before anything is read, and how many rows that belief weighs.
@@ -22,11 +23,15 @@ _PRIOR_CORRELATION = 0.5
 _PRIOR_ROWS = 4.0
 # Fewer rows than this may be in order by chance.
 _SORTED_ROWS = 8
+# This share of the values' range keeps guesses in order without changing any that matter.
 _NUDGE = 1e-9
 
 
 class _Line(NamedTuple):
-    """`seen` holds the values that it was fitted to. `centre` and `slopes` have one entry per feature."""
+    """A line is one column's regression on the predictors.
+
+    `seen` holds the values that it was fitted to. `centre` and `slopes` have one entry per feature.
+    """
 
     seen: Floats
     centre: Floats
@@ -43,7 +48,9 @@ class _Line(NamedTuple):
 
 
 class Guesses:
-    """`read` marks the cells whose `values` are true. `typical` stands in where nothing better is known.
+    """Guesses any row's values from what one query has read so far.
+
+    `read` marks the cells whose `values` are true. `typical` stands in where nothing better is known.
 
     freedom: for each column, the share of its values' freedom that its regression leaves in the residuals.
     """

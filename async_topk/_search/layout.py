@@ -21,7 +21,7 @@ _UNLIMITED = Limits(batch_size=1 << 16, concurrency=1 << 10)
 
 
 class Layout:
-    """Every array has one entry per attribute (column).
+    """A layout holds the attributes' names, prices, limits and score. Each array has an entry per attribute.
 
     A group is the columns that one request fills; most have one. `low` and `high` allow for the missing
     value, and are infinite where no bounds are declared. Columns with equal `quotas` share their
@@ -37,7 +37,7 @@ class Layout:
         listed = checked_attributes(attributes)
         self.width = len(listed)
         self.names = tuple(attribute.name for attribute in listed)
-        self.scorer: Scorer = _weighted_sum(listed) if score is None else ModelScorer(score, self.names)
+        self.scorer: Scorer = _scorer(listed, score)
         stays_nan = [score is not None and not attribute._states_missing for attribute in listed]
         self.missing: Floats = np.where(stays_nan, np.nan, [number_of(a.missing) for a in listed])
         for column, attribute in enumerate(listed):
@@ -138,7 +138,11 @@ class Layout:
         return self.scorer(values)
 
 
-def _weighted_sum(attributes: Sequence[Attribute]) -> WeightedSum:
+def _scorer(attributes: Sequence[Attribute], score: object) -> Scorer:
+    if isinstance(score, Scorer):
+        return score
+    if score is not None:
+        return ModelScorer(score, [attribute.name for attribute in attributes])
     for attribute in attributes:
         if attribute.weight is None:
             raise ArgumentError(f"attribute {attribute.name!r} needs a weight, unless score= gives a model")

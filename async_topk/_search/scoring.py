@@ -62,6 +62,8 @@ class Scorer(ABC):
 
 
 class WeightedSum(Scorer):
+    """Scores a row by the sum of its values, each times its attribute's weight."""
+
     linear = True
     slow = False
 

@@ -29,6 +29,8 @@ _REPEATS = 3
 
 @dataclass
 class _Link:
+    """A link is one event loop's connection, and says until when Redis is left alone after a failure."""
+
     connection: Connection
     clients: int = 0
     resting_until: float = -math.inf

@@ -19,10 +19,13 @@ from async_topk.redis._server import BRIEF_WAIT, KEY_PREFIX, Connection, Refused
 KEYS = ("flying", "window", "totals", "line", "tokens")
 SCRIPT = files(__package__).joinpath("quota.lua").read_text(encoding="utf-8")
 
-# A waiting limiter asks again within these times, and loses its place after `_PATIENCE` of silence.
-_SHORTEST_PAUSE, _LONGEST_PAUSE, _PATIENCE = 0.005, 0.25, 2.0
+# A waiting limiter asks again after a pause between these two, in seconds.
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.005, 0.25
+# It loses its place in line after eight of the longest pauses, by when its process has probably died.
+_LONGEST_SILENCE = 2.0
 # Redis's clock is read in whole milliseconds, and a server's window may include its far edge.
 _EDGE = 0.002
+# Redis serves nobody else while a script runs, so each call is kept short.
 _WANTED_PER_CALL = 64
 
 
@@ -85,6 +88,8 @@ class RedisQuota:
 
 @dataclass(slots=True, eq=False)
 class _Permit:
+    """A permit is one request's share of the quota. `turn` is settled once Redis grants it."""
+
     limiter: "_RedisRateLimiter"
     name: str
     ids: int
@@ -105,7 +110,10 @@ class _Permit:
 
 
 class _RedisRateLimiter:
-    """One task does all the talking, so Redis sees a permit's grant and its end in that order."""
+    """Gets one client's permits from Redis.
+
+    One task does all the talking, so Redis sees a permit's grant and its end in that order.
+    """
 
     def __init__(self, server: Server, name: str, lease: float, limits: Limits) -> None:
         self._connection = Connection(server)
@@ -126,7 +134,7 @@ class _RedisRateLimiter:
             "period": limits.period + _EDGE,
             "transit": LONGEST_TRANSIT,
             "lease": lease,
-            "patience": _PATIENCE,
+            "patience": _LONGEST_SILENCE,
         }
         self._terms = {key: math.ceil(seconds * 1000) for key, seconds in times.items()} | {
             "limiter": self._name,

@@ -16,7 +16,7 @@ from async_topk._errors import ArgumentError, TopKError
 if TYPE_CHECKING:
     from redis.asyncio import Redis
 
-# Every key starts with this. A release that changes what a key holds must change the version.
+# Every key starts with this. A release that writes what an older one would misread must change the version.
 KEY_PREFIX = "async-topk:v1"
 # The longest wait, in seconds, for what a client can open or close without.
 BRIEF_WAIT = 0.5
@@ -42,7 +42,7 @@ class Refused(Unavailable):
 
 
 class Server:
-    """Holds only text and numbers, so it pickles."""
+    """A server is the address of a Redis and its timeout. It holds no connection, so it pickles."""
 
     def __init__(self, url: str, timeout: float) -> None:
         try:

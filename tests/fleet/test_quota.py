@@ -53,11 +53,33 @@ async def limiters(redis_server):
         yield make
 
 
-async def waiting(limiter, ids=1, seconds=0.15, cost=0.0, tokens=0):
+async def waiting(limiter, ids=1, cost=0.0, tokens=0):
+    """Asks for a permit, and returns the waiting task once Redis has turned the request down."""
     task = asyncio.create_task(limiter.acquire(ids, cost, tokens))
-    await asyncio.sleep(seconds)
-    assert not task.done()
+    await asyncio.sleep(0)
+    await turned_down(limiter, task)
     return task
+
+
+async def turned_down(limiter, task, after=0):
+    """Waits until the quota's line shows that the limiter's latest permit was refused later than `after`.
+
+    That is a time on Redis's clock, in milliseconds.
+    """
+    assert not task.done()
+    permit, line = limiter._waiting[-1], limiter._keys[KEYS.index("line")]
+    async with asyncio.timeout(20):
+        while True:
+            entry = json.loads(await limiter._connection.redis.hget(line, limiter._name) or "{}")
+            assert not task.done()
+            if entry.get("permit") == permit.text and entry["asked"] > after:
+                return
+            await asyncio.sleep(0.005)
+
+
+def redis_milliseconds(server):
+    seconds, microseconds = server.run("TIME")
+    return 1000 * seconds + microseconds / 1000
 
 
 def soon(awaitable):
@@ -123,7 +145,10 @@ async def test_a_lease_lasts_while_its_process_does(limiters, redis_server):
         while not server.bill.requests and replica.returncode is None:  # noqa: ASYNC110
             await asyncio.sleep(0.01)
         try:
-            turn = await waiting(limiters(concurrency=1)[0], seconds=1.6)
+            limiter, _ = limiters(concurrency=1)
+            turn = await waiting(limiter)
+            # The replica's lease of one second would have ended by then, had it not been renewed.
+            await turned_down(limiter, turn, after=redis_milliseconds(redis_server) + 1600)
         finally:
             replica.kill()
             await replica.communicate()

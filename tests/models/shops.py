@@ -151,11 +151,15 @@ class WithBargain(TransformerMixin, BaseEstimator):
 
 
 class Unchanged(WithBargain):
+    """This step hands the frame on, and hides the names that the next one was trained on."""
+
     def transform(self, frame):
         return frame
 
 
 class Doubled(lightgbm.LGBMRegressor):
+    """This model's own prediction is not its booster's."""
+
     def predict(self, rows, **options):
         return 2 * super().predict(rows, **options)
 

@@ -61,12 +61,14 @@ def frame(rows):
     return pd.DataFrame(rows, columns=NAMES)
 
 
+def takes_nan(kind):
+    return kind.startswith(("lightgbm", "xgboost", "hist"))
+
+
 @cache
 def trained(kind):
     """The model, and its own way to score a data frame."""
-    rows = frame(
-        queries(10, 9, missing=0.1 * kind.startswith(("lightgbm", "xgboost", "hist"))).reshape(-1, 5)
-    )
+    rows = frame(queries(10, 9, missing=0.1 if takes_nan(kind) else 0).reshape(-1, 5))
     target = relevance(rows.to_numpy())
     if kind == "lightgbm booster":
         model = lightgbm.LGBMRegressor(**QUIET).fit(rows, target).booster_
@@ -84,9 +86,9 @@ def trained(kind):
     if "classifier" not in kind:
         return model.fit(rows, target), model.predict
     model.fit(rows, np.where(target > 0.5, "relevant", "junk"))
-    return model, (
-        lambda given: model.predict_proba(given)[:, 1]
-    ) if "margin" not in kind else model.decision_function
+    if "margin" in kind:
+        return model, model.decision_function
+    return model, lambda given: model.predict_proba(given)[:, 1]
 
 
 ESTIMATORS = {
@@ -104,12 +106,14 @@ KINDS = [*ESTIMATORS, "lightgbm booster", "lightgbm ranker", "xgboost booster", 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_answer_is_the_models_own_whatever_the_order_of_attributes(kind):
     model, own = trained(kind)
-    [matrix] = queries(1, 0, missing=0.2 * kind.startswith(("lightgbm", "xgboost", "hist")))
+    [matrix] = queries(1, 0, missing=0.2 if takes_nan(kind) else 0)
     result = top_k_blocking(attributes(matrix, [3, 4, 0, 2, 1]), range(100), 5, score=model)
     scores = own(frame(matrix))
-    assert (result.ids, result.exact) == (np.argsort(-scores, kind="stable")[:5].tolist(), True)
+    assert result.ids == np.argsort(-scores, kind="stable")[:5].tolist()
+    assert result.exact
     assert [item.score for item in result.items] == pytest.approx(scores[result.ids], rel=1e-12)
-    assert (result.bill.attributes["constant"].cost > 0, result.cost_fraction) == ("linear" in kind, 1)
+    assert result.bill.attributes["constant"].cells == (100 if "linear" in kind else 0)
+    assert result.cost_fraction == 1
 
 
 def test_a_stated_missing_value_reaches_the_model_in_place_of_nan():
@@ -186,7 +190,8 @@ async def test_a_saved_strategy_serves_its_model_and_no_other(kind, tmp_path):
         result = await client.top_k(range(100), 5, strategy=strategy)
         assert result.ids == (await client.top_k(range(100), 5, strategy=fitted(kind, "trees"))).ids
     assert [item.score for item in result.items] == own(matrix)[result.ids].tolist()
-    assert (result.calibrated, result.bill.attributes["constant"].cost) == (True, 0)
+    assert result.calibrated
+    assert result.bill.attributes["constant"].cost == 0
     assert "unlikely" in {result.explain(id).verdict for id in range(100)}
     assert pickle.loads(pickle.dumps(result)).explain(0) == result.explain(0)
     async with Client(attributes(matrix), score=trained("lightgbm ranker")[0]) as client:
@@ -205,7 +210,9 @@ async def test_budgets_audits_and_degraded_answers_follow_the_model(kind):
     async with Client(attributes(matrix), score=model) as client:
         own_answer = await client.top_k(range(100), 5, **options)
         tight = await client.top_k(range(100), 5, budget=400, **options)
-    assert (tight.stop_reason, tight.cost <= 400, ranks[tight.ids].mean() < 20) == ("budget", True, True)
+    assert tight.stop_reason == "budget"
+    assert tight.cost <= 400
+    assert ranks[tight.ids].mean() < 20
     async with Client(attributes(matrix), score=model, audit=1) as client:
         audited = await client.top_k(range(100), 5, **options)
     assert audited.audited_recall == pytest.approx(np.mean(ranks[own_answer.ids] < 5))
@@ -216,7 +223,8 @@ async def test_budgets_audits_and_degraded_answers_follow_the_model(kind):
     ]
     async with Client(broken, score=model) as client:
         degraded = await client.top_k(range(100), 5, on_error="degrade", **options)
-    assert (degraded.stop_reason, ranks[degraded.ids].mean() < 20) == ("source_error", True)
+    assert degraded.stop_reason == "source_error"
+    assert ranks[degraded.ids].mean() < 20
 
 
 @pytest.mark.parametrize("kind", [None, Adaptive, Cascade])
@@ -232,7 +240,8 @@ async def test_the_model_never_runs_on_the_loop(kind):
         for _ in range(6):
             async with client.stream(range(100), 5, strategy=strategy, budget=9000) as snapshots:
                 assert [snapshot async for snapshot in snapshots][-1].result.stop_reason == "complete"
-    assert threads - {threading.get_ident()} == threads != set()
+    assert threads
+    assert threading.get_ident() not in threads
 
 
 @pytest.mark.parametrize(

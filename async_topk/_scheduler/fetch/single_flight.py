@@ -17,6 +17,7 @@ from async_topk._types import Bools, Floats, Id, Ints
 
 # A cache that never answers must not hold the endpoint's slots.
 _CACHE_WAIT = 10.0
+# The loop's timers are no finer than this many seconds.
 _INSTANT = 0.001
 
 
@@ -48,6 +49,8 @@ class SharedFetch:
 
 
 class CachedFetch(BatchFetch):
+    """Gets a batch from the cache and from other queries' requests, buys the rest, and stores that."""
+
     def __init__(self, query: QueryState, column: int, rows: Ints) -> None:
         super().__init__(query, column, rows)
         assert query.runtime.cache is not None
@@ -128,7 +131,9 @@ class CachedFetch(BatchFetch):
             self._release_claims()
 
     def _release_claims(self) -> None:
-        for id in () if self._shared.ended.is_set() else self._claimed:
+        if self._shared.ended.is_set():
+            return
+        for id in self._claimed:
             # Two candidates with one text have one key.
             self.query.runtime.shared_fetches.pop((self._namespaces, id), None)
         self._shared.ended.set()
@@ -153,19 +158,19 @@ class Follower(FetchTask):
         super().start()
 
     async def _run(self) -> None:
-        shared, patience = self._shared, self._patience()
+        shared, longest_wait = self._shared, self._longest_wait()
         while not shared.ended.is_set():
-            left = min(shared.sent_at - self.endpoint.clock(), 0) + patience
+            left = min(shared.sent_at - self.endpoint.clock(), 0) + longest_wait
             if left <= _INSTANT:
                 shared.on_overdue()
-                left = max(patience / 4, _INSTANT)
+                left = max(longest_wait / 4, _INSTANT)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(None if left == math.inf else left):
                     await shared.ended.wait()
         self.query.withdraw(self.column, shared.deliver(self.query, self.column, self.rows))
 
-    def _patience(self) -> float:
-        """After how long the request counts as stalled, so that its cells are better bought again."""
+    def _longest_wait(self) -> float:
+        """The seconds after which the request counts as stalled, and its cells are bought again."""
         endpoint = self.endpoint
         if (hedge_delay := endpoint.hedge_delay(endpoint.batch_size)) is not None:
             return max(2 * hedge_delay, 2 * _INSTANT)

@@ -36,8 +36,9 @@ def matched(score: Any, attributes: Sequence[str]) -> Matched:
     if not is_model(score):
         return _function(score, attributes)
     library, faults = library_of(score), []
+    calls = _LIBRARIES[library](score) if library else estimators.calls(score, attributes)
     try:
-        for call in _LIBRARIES[library](score) if library else estimators.calls(score, attributes):
+        for call in calls:
             try:
                 columns = _columns(call.features, attributes)
                 _check(call, len(columns))

@@ -13,14 +13,20 @@ from async_topk._strategies.adaptive.training_set import TrainingSet
 from async_topk._strategies.regression import Imputer, NormalScale, scales_from_json, scales_to_json
 from async_topk._types import Floats
 
+# The model's score of the guesses is already a good prediction, so the correction to it is kept small.
 _CORRECTION_RIDGE = 0.03
 # Before this share of a row's price is paid, cohorts are too large to score each row twice.
 _SHAKEN_FROM = 0.03
+# A row's inputs are the imputer's features and then these three: the mean of its scores over the shakes, the
+# range of those scores, and a constant.
+_MEAN_SCORE, _SCORE_RANGE, _CONSTANT = _ADDED_INPUTS = (-3, -2, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class FilledPredictor:
-    """Each tuple has an entry for each checkpoint.
+    """Predicts each row's score, and its spread, from the score of the row with guesses filled in.
+
+    Each tuple has an entry for each checkpoint.
 
     shakes: offsets to the guessed values. A row is scored once with each, which smooths a tree's steps.
     slopes: a row for the score and one for the spread, over the imputer's features, the mean and the
@@ -57,9 +63,10 @@ class FilledPredictor:
             filled = self.imputer.within_range(filled + shakes[:, None], depth).reshape(-1, values.shape[1])
         scores = scorer.estimate(filled).reshape(len(shakes), -1)
         scores = self.score_scale.forward(scores) if self.score_scale else scores
-        inputs = np.ones((len(values), features.shape[1] + 3))
-        inputs[:, :-3], inputs[:, -3] = features, scores.mean(axis=0)
-        inputs[:, -2] = 0 if scorer.linear else np.ptp(scores, axis=0)
+        inputs = np.ones((len(values), features.shape[1] + len(_ADDED_INPUTS)))
+        inputs[:, :_MEAN_SCORE] = features
+        inputs[:, _MEAN_SCORE] = scores.mean(axis=0)
+        inputs[:, _SCORE_RANGE] = 0 if scorer.linear else np.ptp(scores, axis=0)
         return inputs
 
     def to_json(self) -> dict[str, Any]:
@@ -77,7 +84,7 @@ class FilledPredictor:
         require(imputer.order == list(schedule.columns), "imputer")
         shakes, slopes = [], []
         for depth, shake, slope in zip(depths, saved["shakes"], saved["slopes"], strict=True):
-            inputs = imputer.features(np.zeros((1, width)), depth).shape[1] + 3
+            inputs = imputer.features(np.zeros((1, width)), depth).shape[1] + len(_ADDED_INPUTS)
             shakes.append(numbers(shake, "shakes", (len(shake), width)))
             slopes.append(numbers(slope, "slopes", (2, inputs)))
         floors = numbers(saved["floors"], "floors", (len(depths),))
@@ -89,18 +96,18 @@ class FilledPredictor:
 def learn_filled(
     queries: TrainingSet, schedule: Schedule, spent: list[float], scale: NormalScale | None
 ) -> tuple[FilledPredictor, list[tuple[Floats, Floats]]]:
-    """Also gives its predictions for the training rows, which took most of the time."""
+    """Learns a predictor. It also gives the predictions for the training rows, which are slow to repeat."""
     scorer = queries.queries[0].layout.scorer
     imputer = Imputer.learn(queries.winsorized, schedule.columns, queries.centred if scorer.linear else None)
     imputer = imputer.with_categories(list(scorer.categories))
     scores = scale.forward(queries.scores) if scale else queries.scores
-    shakes = tuple(
-        np.zeros((1, len(imputer.typical)))
-        if scorer.linear or share < _SHAKEN_FROM
-        else _shakes(imputer, depth, queries)
-        for depth, share in zip(schedule.depths, spent, strict=True)
-    )
-    predictor = FilledPredictor(imputer, schedule.depths, shakes, score_scale=scale)
+    shakes = []
+    for depth, share in zip(schedule.depths, spent, strict=True):
+        if scorer.linear or share < _SHAKEN_FROM:
+            shakes.append(np.zeros((1, len(imputer.typical))))
+        else:
+            shakes.append(_shakes(imputer, depth, queries))
+    predictor = FilledPredictor(imputer, schedule.depths, tuple(shakes), score_scale=scale)
     slopes, floors, predictions = [], [], []
     for checkpoint in range(len(schedule.depths)):
         scorers = [query.layout.scorer for query in queries.queries]
@@ -115,7 +122,10 @@ def learn_filled(
 
 
 def _shakes(imputer: Imputer, depth: int, queries: TrainingSet) -> Floats:
-    """The best rows' mean error in each guess, and one usual error from there, for better and for worse."""
+    """Two offsets to the guesses, one that tends to raise a score and one that tends to lower it.
+
+    Both start from each guess's mean error among the best rows, and step away by its mean absolute error.
+    """
     best = queries.ranks(queries.scores) < 3 * queries.k
     values = queries.winsorized[best]
     errors = values - imputer.fill(values, depth)
@@ -127,29 +137,30 @@ def _shakes(imputer: Imputer, depth: int, queries: TrainingSet) -> Floats:
 def _regression(
     queries: TrainingSet, inputs: Floats, scores: Floats, units: Floats, *, corrects: bool
 ) -> tuple[Floats, float]:
-    """The slopes, and the least spread. Only a model's score of the guesses is worth correcting."""
+    """Fits the slopes and the least spread. Only a model's score of the guesses is worth correcting."""
     centres = inputs.mean(axis=0)
     scales = np.abs(inputs - centres).max(axis=0)
     scales[scales <= 1e-12 * np.abs(centres)] = np.inf
     if not corrects:
         # The score depends on the weights, and so would whatever was learned from it.
-        scales[-3] = np.inf
+        scales[_MEAN_SCORE] = np.inf
     plain = (inputs - centres) / scales
     within, target = queries.centred(plain), queries.centred(scores)
-    slopes = np.zeros((2, inputs.shape[1]))
+    for_score = np.zeros(inputs.shape[1])
     if corrects:
-        own = within[:, -3]
-        slopes[0, -3] = own @ target / (own @ own or 1)
-        left = target - within @ slopes[0]
-        slopes[0] += ridge(within.T @ within, left @ within, _CORRECTION_RIDGE + len(scales) / len(target))
-        slopes[0] /= scales
-        slopes[0, -1] = scores.mean() - slopes[0] @ centres
+        own = within[:, _MEAN_SCORE]
+        for_score[_MEAN_SCORE] = own @ target / (own @ own or 1)
+        left = target - within @ for_score
+        for_score += ridge(within.T @ within, left @ within, _CORRECTION_RIDGE + len(scales) / len(target))
+        for_score /= scales
+        for_score[_CONSTANT] = scores.mean() - for_score @ centres
     else:
-        slopes[0, -3] = 1
-    errors = np.abs(queries.centred(scores - inputs @ slopes[0])) / units
-    typical = float(errors.mean()) * (1 + len(scales) / len(errors)) + 1e-9 * (
-        np.abs(target / units).mean() or 1
-    )
-    slopes[1] = fit_shrunk(plain, plain.T @ plain, errors - errors.mean()) / scales
-    slopes[1, -1] = typical - slopes[1] @ centres
-    return slopes, float(LEAST_SPREAD * typical)
+        for_score[_MEAN_SCORE] = 1
+    errors = np.abs(queries.centred(scores - inputs @ for_score)) / units
+    # Errors on the rows that were fitted are too small, by about the share of slopes among those rows.
+    typical = float(errors.mean()) * (1 + len(scales) / len(errors))
+    # A spread must be positive even where the fit is perfect.
+    typical += 1e-9 * (np.abs(target / units).mean() or 1)
+    for_spread = fit_shrunk(plain, plain.T @ plain, errors - errors.mean()) / scales
+    for_spread[_CONSTANT] = typical - for_spread @ centres
+    return np.array([for_score, for_spread]), float(LEAST_SPREAD * typical)

@@ -22,11 +22,17 @@ from async_topk._types import Floats, Ints
 
 # Stands for the infinite reach of alpha 0, which JSON cannot hold.
 ENDLESS_REACH = 1e100
+# Trying a reach replays all of history. So only up to this many are all tried, and of more, a spread of the
+# second number is tried again and again, each time between the neighbours of the best.
 _TRY_ALL_UP_TO = 128
 _TRIED_PER_ZOOM = 25
+# Means round, and a target that is met exactly must count as met.
+_ROUNDING = 1e-12
 
 
 class Measures(NamedTuple):
+    """These are the paper's two measures of a run: its recall, and its share of the full cost."""
+
     accuracy: float
     cost: float
 
@@ -104,7 +110,7 @@ def choose_reach(
         at = places.index(best)
         low, high = places[max(at - 1, 0)], places[min(at + 1, len(places) - 1)]
     best = min(sorted(measured), key=lambda place: loss(measured[place]))
-    if max_cost is not None and loss(measured[best])[0]:
+    if max_cost is not None and measured[best].cost - max_cost > _ROUNDING:
         raise ArgumentError(
             f"max_cost={max_cost:g} is out of reach: with this schedule the first attribute and the k "
             f"winners alone cost {measured[best].cost:.3f} of reading everything"
@@ -113,11 +119,11 @@ def choose_reach(
 
 
 def _loss(min_accuracy: float | None, max_cost: float | None) -> Loss:
-    # Means round, and a target that is met exactly must count as met.
+    """Gives a function by which measures are sorted: first by how far they miss the goal."""
     if min_accuracy is not None:
-        return lambda got: (max(min_accuracy - got.accuracy - 1e-12, 0), got.cost, -got.accuracy)
+        return lambda got: (max(min_accuracy - got.accuracy - _ROUNDING, 0), got.cost, -got.accuracy)
     if max_cost is not None:
-        return lambda got: (max(got.cost - max_cost - 1e-12, 0), -got.accuracy, got.cost)
+        return lambda got: (max(got.cost - max_cost - _ROUNDING, 0), -got.accuracy, got.cost)
     return lambda got: (float(np.hypot(1 - got.accuracy, got.cost)),)
 
 
@@ -135,16 +141,21 @@ def scan(ceilings: Floats, scores: Floats, rows: Ints, k: int) -> tuple[Ints, In
     # A row joins the best k only if its score and all its ceilings beat the k-th.
     hurdles = np.minimum(ceilings[-1], scores) if len(ceilings) else scores
     best = sorted(zip(scores[:k].tolist(), (-rows[:k]).tolist(), strict=True))
-    changes, cutoffs = [0, k], [LAST_KEY, complex(-best[0][0], -best[0][1])]
+
+    def cutoff() -> complex:
+        score, negated_row = best[0]
+        return complex(-score, -negated_row)
+
+    changes, cutoffs = [0, k], [LAST_KEY, cutoff()]
     start = k
     while start < len(rows):
-        places = start + np.flatnonzero(hurdles[start : 4 * start] >= best[0][0])
+        places = start + np.flatnonzero(hurdles[start : 4 * start] >= -cutoff().real)
         contenders = (places, hurdles[places], scores[places], -rows[places])
         for place, hurdle, score, rank in zip(*(part.tolist() for part in contenders), strict=True):
             if (hurdle, rank) > best[0]:
                 heapq.heapreplace(best, (score, rank))
                 changes.append(place + 1)
-                cutoffs.append(complex(-best[0][0], -best[0][1]))
+                cutoffs.append(cutoff())
         start *= 4
     faced = np.repeat(cutoffs, np.diff([*changes, len(rows)]))
     thresholds = np.where(rows < faced.imag, np.nextafter(-faced.real, -math.inf), -faced.real)

@@ -19,7 +19,7 @@ from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.paper.fallback import start_search
 from async_topk._strategies.paper.schedules import check_weighted_sum, checked_schedule, stages_of
-from async_topk._strategies.paper.search import Order, Plan
+from async_topk._strategies.paper.search import Algorithm, Order
 from async_topk._types import Bools, Floats
 
 
@@ -33,6 +33,8 @@ class _SeenBounds:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class _Bounded(Strategy):
+    """This is what UB and MPro share: a schedule, and bounds that are declared or were seen in history."""
+
     schedule: str | Sequence[str] = "D"
     seed: int = 0
     _seen: _SeenBounds | None = None
@@ -49,7 +51,10 @@ class _Bounded(Strategy):
 
     def _settings(self) -> dict[str, Any]:
         schedule = self.schedule if isinstance(self.schedule, str) else list(self.schedule)
-        return {"schedule": schedule} | ({"seed": self.seed} if schedule == "A" or self.seed else {})
+        settings: dict[str, Any] = {"schedule": schedule}
+        if schedule == "A" or self.seed:
+            settings["seed"] = self.seed
+        return settings
 
     def _order(self) -> Order:
         return "ceiling"
@@ -87,14 +92,15 @@ class _Bounded(Strategy):
 
     def _start(self, problem: Problem) -> Search:
         layout = problem.layout
-        plan = Plan(self._stages(layout), self._ceiling(layout), self._order(), proves=self._seen is None)
-        return start_search(problem, plan)
+        algorithm = Algorithm(
+            self._stages(layout), self._ceiling(layout), self._order(), proves=self._seen is None
+        )
+        return start_search(problem, algorithm)
 
     def _to_json(self) -> dict[str, Any]:
-        seen = self._seen and {
-            "signature": self._seen.signature.to_json(),
-            "best_values": list(self._seen.best_values),
-        }
+        seen = None
+        if self._seen is not None:
+            seen = {"signature": self._seen.signature.to_json(), "best_values": list(self._seen.best_values)}
         return self._settings() | {"history": seen}
 
     @classmethod
@@ -177,6 +183,8 @@ class UB(_Bounded):
 
 @dataclass(frozen=True, eq=False)
 class UpperBound:
+    """Gives the highest score that rows can reach, with the best value in place of each unread one."""
+
     layout: Layout
     best_values: Floats
 

@@ -9,16 +9,16 @@ from async_topk._search.pricing import spendable
 from async_topk._search.problem import Problem
 from async_topk._search.search import NO_ROWS, Batch, Search
 from async_topk._strategies.budgeted import BudgetSearch
-from async_topk._strategies.paper.search import Plan, StagedSearch
+from async_topk._strategies.paper.search import Algorithm, StagedSearch
 from async_topk._types import Bools, Floats, Ints
 
 
-def start_search(problem: Problem, plan: Plan) -> Search:
-    if not plan.stages:
-        return WeightlessSearch(problem, proves=plan.proves)
+def start_search(problem: Problem, algorithm: Algorithm) -> Search:
+    if not algorithm.stages:
+        return WeightlessSearch(problem, proves=algorithm.proves)
     if problem.budget == math.inf:
-        return StagedSearch(problem, plan)
-    return FallbackSearch(problem, plan)
+        return StagedSearch(problem, algorithm)
+    return FallbackSearch(problem, algorithm)
 
 
 class FallbackSearch(StagedSearch):
@@ -28,12 +28,14 @@ class FallbackSearch(StagedSearch):
     cannot cover the first stage and k winners.
     """
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        super().__init__(problem, plan)
+    def __init__(self, problem: Problem, algorithm: Algorithm) -> None:
+        super().__init__(problem, algorithm)
         layout, rows, k, budget = problem.layout, problem.rows, problem.k, problem.budget
         self._fallback: BudgetSearch | None = None
         self._proven_before = NO_ROWS
-        least = layout.prices.cost(plan.stages[0], rows) + layout.prices.costs(plan.stages[1:], k).sum()
+        least = (
+            layout.prices.cost(algorithm.stages[0], rows) + layout.prices.costs(algorithm.stages[1:], k).sum()
+        )
         if spendable(budget) < least:
             self._fallback = self._hand_over()
 
@@ -55,11 +57,9 @@ class FallbackSearch(StagedSearch):
         return self._fallback.open_rows() if self._fallback else super().open_rows()
 
     def still_wanted(self, column: int, rows: Ints) -> Bools:
-        return (
-            self._fallback.still_wanted(column, rows)
-            if self._fallback
-            else super().still_wanted(column, rows)
-        )
+        if self._fallback:
+            return self._fallback.still_wanted(column, rows)
+        return super().still_wanted(column, rows)
 
     def estimates(self) -> Floats:
         return self._fallback.estimates() if self._fallback else super().estimates()

@@ -14,19 +14,24 @@ from async_topk._search.search import NO_ROWS, best_rows
 from async_topk._strategies.paper.queues import FIRST_KEY, LAST_KEY, Key, Keys, keys_of
 from async_topk._types import Floats, Ints
 
-_MODELS = 256  # A power of two. A row's model is picked by the last bits of its number.
+# This many rows that reached a depth serve as examples. It is a power of two, since the last bits of a row's
+# number pick its example.
+_EXAMPLES = 256
 _NO_KEYS: Keys = np.empty(0, np.complex128)
 _ROWS_AT_ONCE = 1 << 15
-# The first rows to finish are scouts. Later ones got there by doing well, so they flatter the rest, and
-# the forecast's lead over the k-th finished score fades as they grow in number.
-_UNFLATTERING_PER_WINNER = 2
+# The first rows to finish are scouts, and are a fair sample. Later ones finished because they did well, so
+# they make the forecast too high. Past this many for each winner, it is drawn to the k-th finished score.
+_UNBIASED_PER_WINNER = 2
 # A refresh reads every open row. Beyond this many, it waits until a share of them has changed.
 _FEW_ROWS = 2048
 _CHANGE_PER_REFRESH = 0.25
 
 
 class Forecast:
-    """`ceilings` and `depths` hold each row's current ceiling and number of stages read."""
+    """Forecasts one query's final k-th score.
+
+    `ceilings` and `depths` hold each row's current ceiling and the number of stages that it has read.
+    """
 
     def __init__(self, rows: int, stages: int, k: int) -> None:
         self.ceilings = np.full(rows, math.inf)
@@ -35,7 +40,7 @@ class Forecast:
         self._stages = stages
         self._past = np.zeros((stages + 1, rows))  # The ceiling that each row had at each depth.
         self._arrivals = [0] * (stages + 1)
-        self._models = [NO_ROWS] * (stages + 1)
+        self._examples = [NO_ROWS] * (stages + 1)
         self._front = 0
         self._rows: Ints = NO_ROWS  # Those that were seen and not yet ruled out, at the last refresh.
         self._newcomers: list[Ints] = []
@@ -54,7 +59,7 @@ class Forecast:
 
     @property
     def stale(self) -> bool:
-        least = (self.size > _FEW_ROWS) * self.size * _CHANGE_PER_REFRESH
+        least = self.size * _CHANGE_PER_REFRESH if self.size > _FEW_ROWS else 0
         return bool(self._front) and self._changed > least
 
     @property
@@ -65,8 +70,8 @@ class Forecast:
     def record(self, depth: int, rows: Ints, ceilings: Floats) -> None:
         self.ceilings[rows] = self._past[depth, rows] = ceilings
         self.depths[rows] = depth
-        if self._arrivals[depth] < _MODELS:
-            self._models[depth] = np.concatenate([self._models[depth], rows])[:_MODELS]
+        if self._arrivals[depth] < _EXAMPLES:
+            self._examples[depth] = np.concatenate([self._examples[depth], rows])[:_EXAMPLES]
         self._arrivals[depth] += len(rows)
         self._changed += len(rows)
         if depth == 1:
@@ -99,21 +104,21 @@ class Forecast:
             kept.append(part)
             depths = np.minimum(self.depths.take(part), self._front)
             with np.errstate(over="ignore", invalid="ignore"):
-                ceilings += changes.take(depths.astype(np.intp) * _MODELS + (part & (_MODELS - 1)))
+                ceilings += changes.take(depths.astype(np.intp) * _EXAMPLES + (part & (_EXAMPLES - 1)))
             outcomes = self._best_of(outcomes, ceilings, part)
             if self._front < self._stages:
                 part = part[depths == self._front]
                 scouts = self._best_of(scouts, self._past[self._front].take(part), part)
         self._rows = np.concatenate(kept)
         self._limit, self._scout_limit = self._kth(outcomes), self._kth(scouts)
-        unflattering = _UNFLATTERING_PER_WINNER * self._k
-        if self._arrivals[-1] > unflattering and self._limit < cutoff:
-            lead = (self._limit.real - cutoff.real) * unflattering / self._arrivals[-1]
+        unbiased = _UNBIASED_PER_WINNER * self._k
+        if self._arrivals[-1] > unbiased and self._limit < cutoff:
+            lead = (self._limit.real - cutoff.real) * unbiased / self._arrivals[-1]
             self._limit = Key(complex(cutoff.real + lead, self._limit.imag))
 
     def _changes(self) -> Floats:
-        """For each depth and each model row, how its ceiling changed from there to the front."""
-        past = self._past[: self._front + 1, np.resize(self._models[self._front], _MODELS)]
+        """For each depth and each example row, how its ceiling changed from there to the front."""
+        past = self._past[: self._front + 1, np.resize(self._examples[self._front], _EXAMPLES)]
         with np.errstate(over="ignore", invalid="ignore"):
             changes: Floats = past[-1] - past
         changes[-1] = 0

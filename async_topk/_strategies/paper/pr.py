@@ -30,15 +30,19 @@ from async_topk._strategies.paper.schedules import (
     stages_of,
     weighted_columns,
 )
-from async_topk._strategies.paper.search import Plan
+from async_topk._strategies.paper.search import Algorithm
 from async_topk._types import Bools, Floats
 
+# `evaluate` draws PR's curve through these, which lie closest where recall rises fastest.
 _SWEPT_REACHES = (-1, 0, 0.5, 1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 2.75, 3, 3.5, 4, 5, 6, 8, 12)
 
 
 @dataclass(frozen=True)
 class _Model:
-    """`lines[h]` predicts from the first h + 1 attributes. `rows` is the range of sizes seen in history."""
+    """This is what PR learned from history.
+
+    `lines[h]` predicts from the first h + 1 attributes. `rows` is the range of sizes seen in history.
+    """
 
     signature: Signature
     lines: tuple[Lines, ...]
@@ -157,8 +161,10 @@ class PR(Strategy):
         layout = problem.layout
         columns = named_columns(self.schedule, layout)
         ceiling = _Quantile(layout.scorer.weights, columns, self._model.lines, self._reach)
-        plan = Plan(stages_of(self.schedule, layout), ceiling, "first value" if self.reorder else "given")
-        return start_search(problem, plan)
+        algorithm = Algorithm(
+            stages_of(self.schedule, layout), ceiling, "first value" if self.reorder else "given"
+        )
+        return start_search(problem, algorithm)
 
     def _fitted_for(self) -> Signature:
         return self._model.signature

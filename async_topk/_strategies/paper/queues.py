@@ -19,6 +19,7 @@ Key = np.complex128
 
 FIRST_KEY = Key(complex(-math.inf, -math.inf))
 LAST_KEY = Key(complex(math.inf, math.inf))
+# A queue keeps about this many keys sorted, which is more than most batches take.
 _FRONT = 512
 # Splitting a bucket of more bytes than this, all at once, would hold up the event loop.
 _LARGEST_BUCKET = 1 << 21
@@ -35,7 +36,10 @@ def rows_of(keys: Keys) -> Ints:
 
 
 class RowQueue:
-    """A sorted front, then unsorted buckets that grow geometrically and are split when their turn comes."""
+    """A row queue gives its lowest keys first.
+
+    It has a sorted front, and then unsorted buckets that grow geometrically and are split in their turn.
+    """
 
     def __init__(self) -> None:
         self.size = 0
@@ -119,12 +123,17 @@ class Leaders:
 
 @dataclass(slots=True)
 class _Lot:
+    """A lot is the rows that were handed out together, of which `left` have not come back."""
+
     rows: Ints
     left: int
 
 
 class InFlight:
-    """`requests` holds, per stage, the fewest requests that its rows can be travelling in."""
+    """Keeps track of the rows that were handed out and have not come back.
+
+    `requests` holds, for each stage, the fewest requests that its rows can be travelling in.
+    """
 
     def __init__(self, rows: int, batch_sizes: list[int]) -> None:
         self.requests = [0] * len(batch_sizes)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +75,15 @@ def weighted_columns(stages: Iterable[int], layout: Layout) -> list[int]:
     ]
 
 
+class _Trial(NamedTuple):
+    """A trial is a stage that might come next, with the cost, prefix scores and needed reaches it gives."""
+
+    cost: float
+    column: int
+    prefixes: Floats
+    needs: Floats
+
+
 def learn_stages(
     matrices: Sequence[Floats], layout: Layout, k: int, progress: Callable[[float], object]
 ) -> list[int]:
@@ -97,7 +107,7 @@ def learn_stages(
     needs = np.full(len(values), -np.inf)  # The reach with which each row survives the stages so far.
     sorted_needs: list[Floats] = []
     while len(left) > 1:
-        best: tuple[float, int, Floats, Floats] | None = None
+        best: _Trial | None = None
         entering = [*sorted_needs, np.sort(needs)]
         for column in left:
             longer = prefixes
@@ -111,8 +121,8 @@ def learn_stages(
             ]
             rest = prices[[other for other in left if other != column]].sum()
             cost = float(np.dot(survivors, [*prices[[*stages, column]], rest]))
-            if best is None or cost < best[0] * (1 - 1e-12):
-                best = cost, column, longer, new_needs
+            if best is None or cost < best.cost * (1 - 1e-12):
+                best = _Trial(cost, column, longer, new_needs)
             tried += 1
             progress(tried / trials)
         assert best is not None

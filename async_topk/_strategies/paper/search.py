@@ -26,13 +26,16 @@ from async_topk._types import Bools, Floats, Ints
 
 Order = Literal["ceiling", "first value", "given"]
 
+# One decision looks at no more rows than this, so that it does not hold up the event loop.
 _MOST_AT_ONCE = 4096
 # Rule 3 sends at least k rows, and of very many this share, so that a poor forecast costs few round trips.
 _LEAST_SHARE = 1 / 64
 
 
-class Plan(NamedTuple):
-    """stages: one column of each request, in the order of reading.
+class Algorithm(NamedTuple):
+    """This says how one of the paper's algorithms reads a query.
+
+    stages: one column of each request, in the order of reading.
     ceiling: takes rows of values and a mask of the columns that are known.
     order: how the paper picks the next row: by its ceiling, or row after row in one of two orders.
     proves: whether the ceilings are certain, given the declared bounds.
@@ -45,17 +48,19 @@ class Plan(NamedTuple):
 
 
 class StagedSearch(Search):
-    def __init__(self, problem: Problem, plan: Plan) -> None:
+    """Reads each row's stages in turn, for as long as the row is open."""
+
+    def __init__(self, problem: Problem, algorithm: Algorithm) -> None:
         super().__init__(problem)
         layout, rows, k = problem.layout, problem.rows, problem.k
-        self._plan = plan
-        self._columns = np.array(plan.stages)
-        self._stage_of = {column: stage for stage, column in enumerate(plan.stages)}
-        self._known = np.zeros((len(plan.stages), layout.width), np.bool_)
-        for stage, column in enumerate(plan.stages):
+        self._algorithm = algorithm
+        self._columns = np.array(algorithm.stages)
+        self._stage_of = {column: stage for stage, column in enumerate(algorithm.stages)}
+        self._known = np.zeros((len(algorithm.stages), layout.width), np.bool_)
+        for stage, column in enumerate(algorithm.stages):
             self._known[stage:, layout.group_of[column]] = True
-        self._batch_sizes: list[int] = layout.batch_sizes[plan.stages].tolist()
-        self._forecast = Forecast(rows, len(plan.stages), k)
+        self._batch_sizes: list[int] = layout.batch_sizes[algorithm.stages].tolist()
+        self._forecast = Forecast(rows, len(algorithm.stages), k)
         self._ceilings = self._forecast.ceilings
         self._best = Leaders(k)
         self._in_flight = InFlight(rows, self._batch_sizes)
@@ -63,22 +68,22 @@ class StagedSearch(Search):
         self._next_row = 0
         self._unseen = rows
         self._one_at_a_time = True
-        self._proves = plan.proves
-        self._witness = 0  # A row that was open when last looked at, which usually settles `done`.
+        self._proves = algorithm.proves
+        self._last_open_row = 0  # A row that was open when last looked at, which usually settles `done`.
 
     @property
     def done(self) -> bool:
         if self._unseen:
             return False
-        if self._is_row_open(self._witness):
+        if self._is_row_open(self._last_open_row):
             return False
         for stage in sorted(self._queues):
-            for key in self._peek(stage, 1):
-                self._witness = int(key.imag)
+            if len(keys := self._peek(stage, 1)):
+                self._last_open_row = int(keys[0].imag)
                 return False
         rows = self._in_flight.rows()
-        for row in rows[self._is_open(rows)][-1:]:
-            self._witness = int(row)
+        if len(still_open := rows[self._is_open(rows)]):
+            self._last_open_row = int(still_open[-1])
             return False
         return True
 
@@ -101,12 +106,12 @@ class StagedSearch(Search):
         return rows_of(self._best.in_order()) if self.done else super().winners()
 
     def proven(self) -> Ints:
-        if self._unseen or not self._proves or not (self._plan.order == "ceiling" or self.done):
+        if self._unseen or not self._proves or not (self._algorithm.order == "ceiling" or self.done):
             return NO_ROWS
         best = self._best.in_order()
         for stage in list(self._queues):
-            for key in self._peek(stage, 1):
-                best = best[: best.searchsorted(key)]
+            if len(keys := self._peek(stage, 1)):
+                best = best[: best.searchsorted(keys[0])]
         if len(best) and self.pending:
             best = best[: best.searchsorted(self._keys(self._in_flight.rows()).min())]
         return rows_of(best)
@@ -128,7 +133,7 @@ class StagedSearch(Search):
             start, self._next_row = self._next_row, min(self._next_row + rooms[0], self.rows)
             return self._hand_out(0, np.arange(start, self._next_row))
         if self._one_at_a_time:
-            stages = [] if unsent else self._by_urgency(deepest_first=self._plan.order != "ceiling")
+            stages = [] if unsent else self._by_urgency(deepest_first=self._algorithm.order != "ceiling")
             return self._send(stages[0], 1) if stages and rooms[stages[0]] else None
         self._forecast.refresh(self._best.cutoff)
         return self._choose_concurrently(rooms, blocked=unsent)
@@ -143,22 +148,23 @@ class StagedSearch(Search):
             if (full_only and self._queues[stage].size < size) or not (rooms[stage] or resting):
                 continue
             ready = self._ready(stage, max(rooms[stage], 1))
+            count = ready // size * size if full_only else ready
             if ready and not rooms[stage]:
                 blocked = True
-            elif count := ready // size * size if full_only else ready:
+            elif count:
                 return self._send(stage, self._topped_up(stage, count, rooms[stage]))
         # Rows that lack only a slot will go when it frees, and guessing meanwhile would be waste.
         if resting and not blocked:
             # Rows just behind a slow request cost least if it returns, and replace it if it does not.
-            for stage in self._by_urgency(deepest_first=bool(self.pending))[:1]:
-                if rooms[stage]:
-                    count = min(max(self.k, int(self._forecast.size * _LEAST_SHARE)), rooms[stage])
-                    return self._send(stage, self._topped_up(stage, count, rooms[stage]))
+            stages = self._by_urgency(deepest_first=bool(self.pending))
+            if stages and (room := rooms[stages[0]]):
+                count = min(max(self.k, int(self._forecast.size * _LEAST_SHARE)), room)
+                return self._send(stages[0], self._topped_up(stages[0], count, room))
         return None
 
     def _go_concurrent(self) -> None:
         self._one_at_a_time = False
-        if self._plan.order != "ceiling" and (line := self._queues.pop(1, None)):
+        if self._algorithm.order != "ceiling" and (line := self._queues.pop(1, None)):
             self._enqueue(1, rows_of(line.peek(line.size)))
 
     def _by_urgency(self, *, deepest_first: bool) -> list[int]:
@@ -198,7 +204,7 @@ class StagedSearch(Search):
 
     def _hand_out(self, stage: int, rows: Ints) -> Batch:
         self._in_flight.add(stage, rows)
-        return Batch(self._plan.stages[stage], rows)
+        return Batch(self._algorithm.stages[stage], rows)
 
     def _peek(self, stage: int, count: int) -> Keys:
         """The queue's first keys, of which the very first is an open row's."""
@@ -223,7 +229,9 @@ class StagedSearch(Search):
         if not stage:
             self._unseen -= len(rows)
         if stage + 1 < len(self._columns):
-            self._forecast.record(stage + 1, rows, self._plan.ceiling(self.values[rows], self._known[stage]))
+            self._forecast.record(
+                stage + 1, rows, self._algorithm.ceiling(self.values[rows], self._known[stage])
+            )
             self._enqueue(stage + 1, rows)
         else:
             self._forecast.record(stage + 1, rows, self.layout.scores(self.values[rows]))
@@ -240,14 +248,14 @@ class StagedSearch(Search):
         if not len(keys):
             return
         if self._in_scan_order(stage):
-            by_value = self._plan.order == "first value"
+            by_value = self._algorithm.order == "first value"
             keys.real = -self.layout.scores(self.values[rows_of(keys)]) if by_value else 0
         if stage not in self._queues:
             self._queues[stage] = RowQueue()
         self._queues[stage].push(keys)
 
     def _in_scan_order(self, stage: int) -> bool:
-        return stage == 1 and self._one_at_a_time and self._plan.order != "ceiling"
+        return stage == 1 and self._one_at_a_time and self._algorithm.order != "ceiling"
 
     def _keys(self, rows: Ints) -> Keys:
         return keys_of(self._ceilings[rows], rows)

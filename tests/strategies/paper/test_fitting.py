@@ -169,4 +169,5 @@ def test_progress_rises_to_one():
     PR.fit(matrices, attributes, schedule="learned", progress=seen.append)
     assert len(seen) > 10
     assert seen == sorted(seen)
-    assert (seen[0] > 0, seen[-1]) == (True, 1)
+    assert seen[0] > 0
+    assert seen[-1] == 1
