@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute
-from async_topk._checks import progress_reporter, real_number, whole_number
+from async_topk._checks import checked_min_score, progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._evaluation.report import MEASURES, Evaluation, Means, Measure, Point, Report, frontier
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import PastQuery, past_queries
+from async_topk._search.matrices import GivenPassages, PastQuery, past_queries
 from async_topk._search.replay import Outcome, recall_of, replay
 from async_topk._search.search import best_rows
 from async_topk._search.strategy import Strategy, checked_strategy
@@ -30,7 +30,9 @@ def evaluate(
     *,
     score: object = None,
     weights: Mapping[str, float] | Iterable[Mapping[str, float]] | None = None,
+    passages: GivenPassages | None = None,
     budget: float | None = None,
+    min_score: float | None = None,
     sequential: bool = False,
     curves: bool = True,
     round_trips: bool | None = None,
@@ -51,7 +53,10 @@ def evaluate(
         score: The model or function that scores candidates, in place of the weighted sum.
         weights: A sample of the weights that queries give, which is dealt to the queries in turn, or one
             mapping for them all. By default each query has the weights that were recorded with it.
+        passages: Each query's question and texts, as in `Adaptive.fit`.
         budget: The most that each query may spend.
+        min_score: The score that a winner must reach. Recall then counts the true winners that reach it,
+            and is 1 for a query that has none.
         sequential: Whether to keep one value in flight, as the paper does, in place of the limits.
         curves: Whether to sweep each strategy's settings too, which takes up to 50 times as long.
         round_trips: Whether to replay each strategy at other numbers of round trips too, if it offers
@@ -63,34 +68,38 @@ def evaluate(
     given = _named(strategies)
     k = whole_number("k", k)
     cap = math.inf if budget is None else real_number("budget", budget, minimum=0)
+    floor = checked_min_score(min_score)
     confidence = real_number("confidence", confidence, above=0)
     if confidence >= 1:
         raise ArgumentError(f"confidence must be under 1, as in 0.95, but is {confidence:g}")
     report_progress = progress_reporter(progress)
-    queries = past_queries(history, layout, weights)[0]
+    queries = past_queries(history, layout, weights, passages)[0]
     named = {name: _checked(name, each, queries, weights is None) for name, each in given.items()}
-    truth = _Truth(queries, [query.layout.scores(query.values) for query in queries], k)
+    truth = _Truth(queries, [query.layout.scores(query.values) for query in queries], k, floor)
     typical = sorted(queries, key=lambda query: len(query.values))[(len(queries) - 1) // 2]
 
-    sweeps = {
-        name: (
-            [setting for setting in strategy._sweep() if setting != strategy] if curves else [],
-            strategy._round_trip_sweep() if (curves if round_trips is None else round_trips) else [],
-        )
-        for name, strategy in named.items()
-    }
+    if round_trips is None:
+        round_trips = curves
+    sweeps = {name: _Sweeps.of(strategy, curves, round_trips) for name, strategy in named.items()}
     replays = len(queries) * sum(1 + len(settings) + len(plans) for settings, plans in sweeps.values())
     replayed = count(1)
 
     def outcomes_of(strategy: Strategy) -> list[Outcome]:
         outcomes = []
         for (values, own, record), scores in zip(queries, truth.scores, strict=True):
-            tokens = record.tokens
-            outcomes.append(
-                replay(
-                    strategy, own, values, k, budget=cap, sequential=sequential, tokens=tokens, scores=scores
-                )
+            outcome = replay(
+                strategy,
+                own,
+                values,
+                k,
+                budget=cap,
+                min_score=floor,
+                passages=record.passages,
+                sequential=sequential,
+                tokens=record.tokens,
+                scores=scores,
             )
+            outcomes.append(outcome)
             report_progress(next(replayed) / replays)
         return outcomes
 
@@ -108,13 +117,20 @@ def evaluate(
         points = {Point(each.cost_fraction, each.recall): each for each in (*settings, truth.means(outcomes))}
         curve = frontier(points) if curves else ()
         rows = len(typical.values)
+        limits = [getattr(plan, "max_rounds", None) for plan in sweeps[name].round_trips]
+        by_rounds = sorted(zip(plans, limits, strict=True), key=lambda pair: pair[0].rounds)
+        warnings = strategy._caveats(typical.layout, rows, min(k, rows))
+        lacking = sum(query.record.passages is None for query in queries)
+        if lacking and strategy._reads_passages():
+            warnings.append(f"{lacking} of {len(queries)} queries have no passages, and so cost more")
         reports[name] = Report(
             **measures,
             curve=curve,
-            warnings=tuple(strategy._caveats(typical.layout, rows, min(k, rows))),
+            warnings=tuple(warnings),
             ndcg=Measure._of(ndcgs, confidence, 1.0) if ndcgs else None,
             ndcg_curve=tuple(points[point] for point in curve if ndcgs),
-            round_trips=tuple(sorted(plans, key=lambda plan: plan.rounds)),
+            round_trips=tuple(means for means, _ in by_rounds),
+            max_rounds=tuple(limit for _, limit in by_rounds),
         )
     baselines = truth.baselines() if any(report.ndcg for report in reports.values()) else ()
     return Evaluation(reports, k, len(queries), None if budget is None else cap, confidence, *baselines)
@@ -128,12 +144,25 @@ def ndcg_of(winners: Ints, labels: Floats, k: int) -> float:
     return float(gains[winners] @ discounts[: len(winners)] / ideal) if ideal else 0.0
 
 
+class _Sweeps(NamedTuple):
+    """The sweeps of a strategy are its other settings, and its other limits on round trips."""
+
+    settings: Sequence[Strategy]
+    round_trips: Sequence[Strategy]
+
+    @classmethod
+    def of(cls, strategy: Strategy, curves: bool, round_trips: bool) -> "_Sweeps":
+        settings = [setting for setting in strategy._sweep() if setting != strategy] if curves else []
+        return cls(settings, strategy._round_trip_sweep() if round_trips else [])
+
+
 class _Truth(NamedTuple):
-    """What answers are measured against."""
+    """The truth is what answers are measured against."""
 
     queries: Sequence[PastQuery]
     scores: Sequence[Floats]
     k: int
+    min_score: float
 
     def ndcgs(self, outcomes: Sequence[Outcome]) -> list[float]:
         """One for each query that has any label."""
@@ -179,7 +208,11 @@ class _Truth(NamedTuple):
             )
             requests = np.array([prices.requests(column, rows) for column in columns])
             by_quota = np.bincount(layout.quotas[columns], requests / layout.concurrency[columns], 1)
-            fraction, recall = cost / full_cost if full_cost else 0.0, recall_of(winners, scores, self.k)
+            fraction = cost / full_cost if full_cost else 0.0
+            if keys is self.scores:
+                # Only a ranking by the score itself knows which rows reach the minimum.
+                winners = winners[scores[winners] >= self.min_score]
+            recall = recall_of(winners, scores, self.k, self.min_score)
             rounds = math.ceil(by_quota.max() - 1e-9)
             outcomes.append(Outcome(winners, cost, fraction, recall, int(requests.sum()), rounds, done=True))
         return self.means(outcomes)

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -82,6 +83,8 @@ class Means(NamedTuple):
 
 
 class Table(NamedTuple):
+    """A table is rows of text under a title, which print in aligned columns."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -120,6 +123,7 @@ class Report:
             nothing, and the ideal ranking is made of the query's own candidates.
         ndcg_curve: The settings of `curve` with their nDCG, if the history has labels.
         round_trips: The same fit at other numbers of round trips, fewest first, if the strategy offers it.
+        max_rounds: The setting that each of `round_trips` was replayed at.
     """
 
     recall: Measure
@@ -132,6 +136,7 @@ class Report:
     ndcg: Measure | None = None
     ndcg_curve: tuple[Means, ...] = field(default=(), repr=False)
     round_trips: tuple[Means, ...] = field(default=(), repr=False)
+    max_rounds: tuple[int | None, ...] = field(default=(), repr=False)
 
     def cost_at(self, recall: float) -> float | None:
         """The cost fraction at which the curve reaches `recall`, or None if it never does."""
@@ -143,7 +148,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Gives the report as plain JSON values."""
-        plain: dict[str, Any] = {"warnings": list(self.warnings)}
+        plain: dict[str, Any] = {"warnings": list(self.warnings), "max_rounds": list(self.max_rounds)}
         for name in (*MEASURES, "ndcg"):
             measure = getattr(self, name)
             plain[name] = measure and vars(measure) | {"per_query": list(measure.per_query)}
@@ -247,12 +252,14 @@ class Evaluation(Mapping[str, Report]):
                 title += f", with the best {len(shown)} of {len(self._alone)} attributes"
             tables.append(Table(title, ["ranked by", ndcg, "cost fraction", "recall"], rows))
         for name, report in self.items():
-            rows = [
-                [f"{rounds:.1f}", *(f"{x:.3f}" for x in (cost, recall, relevance) if x is not None)]
-                for cost, recall, rounds, relevance in report.round_trips
-            ]
+            rows = []
+            for means, limit in zip_longest(report.round_trips, report.max_rounds):
+                figures = [
+                    f"{x:.3f}" for x in (means.cost_fraction, means.recall, means.ndcg) if x is not None
+                ]
+                rows.append([str(limit or "-"), f"{means.rounds:.1f}", *figures])
             if rows:
-                header = ["round trips", "cost fraction", "recall", ndcg][: len(rows[0])]
+                header = ["max_rounds", "round trips", "cost fraction", "recall", ndcg][: len(rows[0])]
                 tables.append(Table(f"{name}: cost against round trips", header, rows))
         return tables
 

@@ -9,14 +9,21 @@ from numpy.typing import ArrayLike
 
 from async_topk._errors import ArgumentError
 from async_topk._history.history import History, Query
+from async_topk._passages import Passages
 from async_topk._search.categories import as_numbers, check_categories
 from async_topk._search.layout import Layout
 from async_topk._search.pricing import ASSUMED_TOKENS
 from async_topk._types import Floats
 
+# Each past query's question and the texts of its rows, or None for a query that had none.
+GivenPassages = Iterable[tuple[str, Iterable[str]] | None]
+
 
 class PastQuery(NamedTuple):
-    """`layout` has the query's own weights and mean prices. `record` has its labels and tokens, if any."""
+    """A past query is a checked matrix, with a layout that has the query's own weights and mean prices.
+
+    `record` has its labels, tokens and passages, if any.
+    """
 
     values: Floats
     layout: Layout
@@ -24,17 +31,24 @@ class PastQuery(NamedTuple):
 
 
 def past_queries(
-    history: Iterable[ArrayLike], layout: Layout, weights: object = None
+    history: Iterable[ArrayLike],
+    layout: Layout,
+    weights: object = None,
+    passages: GivenPassages | None = None,
 ) -> tuple[list[PastQuery], Layout]:
     """The queries that have rows, and the layout to plan with, which has their mean prices.
 
     `weights` is a sample of them, or one mapping, to deal to the queries in place of those recorded.
     """
-    matrices = checked_matrices(history, layout)
+    matrices = _every_matrix(history, layout)
     if isinstance(history, History):
-        records = [record for record in history._queries if len(record.values)]
+        records = list(history._queries)
     else:
         records = [Query(str(number), (), matrix) for number, matrix in enumerate(matrices)]
+    if passages is not None:
+        records = _with_passages(records, passages)
+    matrices = [matrix for matrix in matrices if len(matrix)]
+    records = [record for record in records if len(record.values)]
     sample: Sequence[object]
     if weights is None:
         sample = [record.weights if layout.scorer.linear else None for record in records]
@@ -53,6 +67,30 @@ def past_queries(
             own.replacing(prices=p) for own, p in zip([*layouts, layout], prices, strict=True)
         )
     return [PastQuery(*parts) for parts in zip(matrices, layouts, records, strict=True)], layout
+
+
+def _with_passages(records: Sequence[Query], given: GivenPassages) -> list[Query]:
+    pairs = list(given) if isinstance(given, Iterable) else []
+    if len(pairs) != len(records):
+        raise ArgumentError(
+            f"passages must hold a pair of a question and its texts for each of the {len(records)} queries"
+        )
+    completed = list(records)
+    for number, (record, pair) in enumerate(zip(records, pairs, strict=True)):
+        if pair is not None and (rows := len(record.values)):
+            completed[number] = record._replace(passages=_checked_passages(pair, number, rows))
+    return completed
+
+
+def _checked_passages(pair: object, number: int, rows: int) -> Passages:
+    match pair:
+        case (str(question), Iterable() as given) if not isinstance(given, str | Mapping):
+            texts = list(given)
+        case _:
+            raise ArgumentError(f"passages[{number}] must be a pair of a question and a list of texts")
+    if len(texts) != rows or not all(isinstance(text, str) for text in texts):
+        raise ArgumentError(f"passages[{number}] must have one string for each of the query's {rows} rows")
+    return Passages.of(question, texts)
 
 
 def _usage(records: Sequence[Query], layout: Layout) -> Floats:
@@ -78,6 +116,10 @@ def _usage(records: Sequence[Query], layout: Layout) -> Floats:
 
 def checked_matrices(history: Iterable[ArrayLike], layout: Layout) -> list[Floats]:
     """One matrix per query that has rows, with each missing cell at its attribute's `missing` value."""
+    return [matrix for matrix in _every_matrix(history, layout) if len(matrix)]
+
+
+def _every_matrix(history: Iterable[ArrayLike], layout: Layout) -> list[Floats]:
     if isinstance(history, str | bytes) or not isinstance(history, Iterable) or hasattr(history, "columns"):
         raise ArgumentError(
             "history must be a sequence of 2-D arrays, one per query; read_history opens files and frames"
@@ -90,8 +132,7 @@ def checked_matrices(history: Iterable[ArrayLike], layout: Layout) -> list[Float
     if isinstance(history, History) and np.isnan(layout.missing).any():
         history = history._with_gaps()
     matrices = [_checked_matrix(matrix, number, layout) for number, matrix in enumerate(history)]
-    matrices = [matrix for matrix in matrices if len(matrix)]
-    if not matrices:
+    if not any(map(len, matrices)):
         raise ArgumentError("history is empty: it needs at least one query with at least one row")
     return matrices
 
@@ -122,6 +163,7 @@ def _checked_matrix(given: ArrayLike, number: int, layout: Layout) -> Floats:
     check_categories(matrix, layout, f"history[{number}]")
     if np.isfinite(matrix).all():
         return np.ascontiguousarray(matrix)
-    for row, column in np.argwhere(np.isinf(matrix))[:1]:
+    if np.isinf(matrix).any():
+        row, column = np.argwhere(np.isinf(matrix))[0]
         raise ArgumentError(f"history[{number}] is infinite in row {row} of {layout.names[column]!r}")
     return np.ascontiguousarray(np.where(np.isnan(matrix), layout.missing, matrix))
