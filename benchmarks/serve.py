@@ -27,8 +27,7 @@ import psutil
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from async_topk import Attribute
-from async_topk._reranker import Reranker
+from async_topk import Attribute, Reranker
 from async_topk._serve import RerankServer
 from async_topk.mock_server import Faults, MockServer
 from async_topk.sources import RerankSource

@@ -24,7 +24,8 @@ class Caps:
         query_characters: The length of a query, which is paid for again with each document.
         nesting: How deep a body's lists and objects may lie within each other.
         values_per_document: A body may hold this many JSON values for each document that it may have.
-        body_seconds: How long a body may take to arrive.
+        transfer_seconds: How long a body may take to arrive, or a reply to leave.
+        pause_seconds: How long a body may pause. A damaged chunk also shows only as a pause.
     """
 
     body_bytes: int = 16 * 2**20
@@ -33,7 +34,8 @@ class Caps:
     query_characters: int = 32_768
     nesting: int = 16
     values_per_document: int = 64
-    body_seconds: float = 30.0
+    transfer_seconds: float = 30.0
+    pause_seconds: float = 5.0
 
 
 def check_address(host: str, key: str | None) -> None:

@@ -3,9 +3,9 @@
 import asyncio
 import json
 import math
-import re
 from collections import Counter
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 from aiohttp import web
@@ -15,8 +15,6 @@ from async_topk._checks import excerpt
 from async_topk._serve.admission import Caps
 from async_topk._serve.errors import RequestError
 
-_BRACKET = re.compile(rb"[][{}]")
-
 
 async def read_body(request: web.BaseRequest, caps: Caps, arrived: Callable[[int], None]) -> bytes:
     """`arrived` is told the size of each part, and may refuse it."""
@@ -24,24 +22,27 @@ async def read_body(request: web.BaseRequest, caps: Caps, arrived: Callable[[int
         raise RequestError(415, "Content-Encoding is not supported; send the body uncompressed")
     _check_size(request.content_length or 0, caps)
     parts, size = [], 0
+    loop = asyncio.get_running_loop()
+    deadline = loop.time() + caps.transfer_seconds
     try:
         if request.headers.get("Expect", "").lower() == "100-continue":
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        async with asyncio.timeout(caps.body_seconds):
+        async with asyncio.timeout(caps.pause_seconds) as timeout:
             async for part in request.content.iter_any():
                 size += len(part)
                 _check_size(size, caps)
                 arrived(len(part))
                 parts.append(part)
+                timeout.reschedule(min(loop.time() + caps.pause_seconds, deadline))
     except TimeoutError:
-        raise RequestError(408, f"the body did not arrive within {caps.body_seconds:g} seconds") from None
+        raise RequestError(408, "the body stopped arriving, or took too long") from None
     except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
         raise RequestError(400, "the body was cut off or damaged") from None
     return b"".join(parts)
 
 
 def parse_body(body: bytes, caps: Caps) -> dict[str, Any]:
-    _check_structure(body, caps)
+    _check_count(body, caps)
     try:
         parsed = json.loads(
             body.decode("utf-8-sig"),
@@ -49,6 +50,8 @@ def parse_body(body: bytes, caps: Caps) -> dict[str, Any]:
             parse_float=_finite,
             parse_constant=_finite,
         )
+    except RecursionError:
+        raise _too_deep(caps) from None
     except UnicodeDecodeError as error:
         raise RequestError(400, f"the body is not UTF-8, at byte {error.start}") from None
     except json.JSONDecodeError as error:
@@ -57,6 +60,8 @@ def parse_body(body: bytes, caps: Caps) -> dict[str, Any]:
         raise RequestError(400, "the body holds a number that is too large, or is NaN") from None
     if not isinstance(parsed, dict):
         raise RequestError(400, "the body must be a JSON object")
+    if _depth_of(parsed) > caps.nesting:
+        raise _too_deep(caps)
     return parsed
 
 
@@ -65,20 +70,33 @@ def _check_size(size: int, caps: Caps) -> None:
         raise RequestError(413, f"the body is larger than the limit of {caps.body_bytes:,} bytes")
 
 
-def _check_structure(body: bytes, caps: Caps) -> None:
+def _check_count(body: bytes, caps: Caps) -> None:
     """This comes before parsing, since a body of tiny values takes thirty times its size once parsed."""
-    most_values = caps.documents * caps.values_per_document
+    most = caps.documents * caps.values_per_document
+    # Most bodies pass even when the commas and brackets in their texts are counted too.
+    if _most_values_in(body) <= most:
+        return
     # Without the escaped ones, every quote opens or closes a string. A member of an object has up to four.
-    pieces = body.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', 4 * most_values + 1)
-    outside_strings = b"".join(pieces[::2])
-    commas, brackets = outside_strings.count(b","), sum(map(outside_strings.count, b"[]{}"))
-    if len(pieces) > 4 * most_values + 1 or commas + brackets // 2 > most_values:
-        raise RequestError(413, f"the body holds more than the limit of {most_values:,} JSON values")
-    depth = 0
-    for bracket in _BRACKET.findall(outside_strings):
-        depth += 1 if bracket in b"[{" else -1
-        if depth > caps.nesting:
-            raise RequestError(400, f"the body is nested deeper than the limit of {caps.nesting} levels")
+    pieces = body.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"', 4 * most + 1)
+    if len(pieces) > 4 * most + 1 or _most_values_in(b"".join(pieces[::2])) > most:
+        raise RequestError(413, f"the body holds more than the limit of {most:,} JSON values")
+
+
+def _most_values_in(text: bytes) -> int:
+    return text.count(b",") + text.count(b"[") + text.count(b"{")
+
+
+def _depth_of(parsed: dict[str, Any]) -> int:
+    depth, level = 0, list[Any]([parsed])
+    while level:
+        depth += 1
+        members = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [member for member in chain.from_iterable(members) if isinstance(member, (dict, list))]
+    return depth
+
+
+def _too_deep(caps: Caps) -> RequestError:
+    return RequestError(400, f"the body is nested deeper than the limit of {caps.nesting} levels")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

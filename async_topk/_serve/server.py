@@ -30,7 +30,7 @@ _RERANK_PATHS = frozenset(
 _BYTES_WORTH_A_THREAD = 2**19
 # Load balancers commonly keep an idle connection for 60 seconds, and the server should not close it first.
 _IDLE_SECONDS = 75.0
-# This is for replies that are still being written once the requests under way have had their time.
+# Requests that outlast the grace period get this much longer, and are then cancelled.
 _CLOSING_SECONDS = 2.0
 
 logger = logging.getLogger("async_topk")
@@ -96,6 +96,8 @@ class RerankServer:
         )
         runner = web.ServerRunner(server, shutdown_timeout=_CLOSING_SECONDS)
         await runner.setup()
+        # A query's events hold the upstream's messages.
+        logger.addFilter(_is_not_an_event)
         try:
             site = web.TCPSite(runner, host, port, backlog=max(self._caps.requests, 128))
             await site.start()
@@ -110,6 +112,7 @@ class RerankServer:
                         await asyncio.wait_for(self._drained.wait(), grace)
         finally:
             await runner.cleanup()
+            logger.removeFilter(_is_not_an_event)
 
     async def _handle(self, request: web.BaseRequest) -> web.Response:
         try:
@@ -126,8 +129,6 @@ class RerankServer:
         finally:
             if self._stopping and not self._capacity.requests:
                 self._drained.set()
-        if self._stopping:
-            reply.force_close()
         return reply
 
     def _refusal(self, request: web.BaseRequest, error: RequestError) -> web.Response:
@@ -164,7 +165,21 @@ class RerankServer:
                 asked = self._understand(request, body, exact)
             answer = await self._answer(asked)
             self._outcomes["answered" if answer.result.stop_reason == "complete" else "degraded"] += 1
-            return ranking_reply(request[_PROTOCOL], asked, answer, self._model)
+            reply = ranking_reply(request[_PROTOCOL], asked, answer, self._model)
+            await self._send(request, reply)
+            return reply
+
+    async def _send(self, request: web.BaseRequest, reply: web.Response) -> None:
+        """A reply may repeat every document, so its request keeps its place until the caller has taken it."""
+        if self._stopping:
+            reply.force_close()
+        try:
+            async with asyncio.timeout(self._caps.transfer_seconds):
+                await reply.prepare(request)
+                await reply.write_eof()
+        except (TimeoutError, ConnectionError):
+            if request.transport is not None:
+                request.transport.abort()
 
     def _understand(self, request: web.BaseRequest, body: bytes, exact: bool) -> RerankRequest:
         options = parse_body(body, self._caps)
@@ -230,6 +245,10 @@ class RerankServer:
             "max_client_batch_size": self._caps.documents,
             "max_concurrent_requests": self._caps.requests,
         }
+
+
+def _is_not_an_event(record: logging.LogRecord) -> bool:
+    return not hasattr(record, "event")
 
 
 def _check_method(request: web.BaseRequest, *methods: str) -> None:

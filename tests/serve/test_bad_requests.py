@@ -5,7 +5,7 @@ import gzip
 import json
 import random
 import tracemalloc
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 
 import pytest
 from yarl import URL
@@ -152,7 +152,7 @@ async def connected(service):
     ],
 )
 async def test_broken_http_is_refused_and_not_logged(rest, statuses, caplog):
-    caps = Caps(body_bytes=1000, body_seconds=0.1)
+    caps = Caps(body_bytes=1000, pause_seconds=0.1)
     async with serving(caps=caps) as service, connected(service) as (reader, writer):
         writer.write(b"POST /v2/rerank HTTP/1.1\r\nHost: localhost\r\n" + rest)
         assert int((await reader.readline()).split()[1]) in statuses
@@ -192,6 +192,22 @@ async def test_large_bodies_together_are_limited_too():
             writer.close()
         await asyncio.wait(replies)
     assert b"503" in first.result()
+
+
+@pytest.mark.slow
+async def test_a_caller_that_does_not_take_its_reply_loses_its_place():
+    document = {"text": "t", "padding": "x" * 15 * 2**20}
+    body = json.dumps({"query": "q", "documents": [document]}).encode()
+    head = b"POST /v1/rerank HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % len(body)
+    caps = Caps(requests=1, transfer_seconds=2)
+    # The mock knows no such text, so this is answered with an estimate.
+    async with serving(caps=caps, on_error="degrade") as service, connected(service) as (reader, writer):
+        writer.write(head + body)
+        assert b"200" in await reader.readline()
+        while (await service.rerank()).status == 503:
+            await asyncio.sleep(0.05)
+        with suppress(ConnectionError):
+            assert len(await reader.read()) < len(body)
 
 
 async def test_only_the_health_route_needs_no_key():

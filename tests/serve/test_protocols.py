@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from async_topk import Attribute, Client
-from async_topk._reranker import Reranker
+from async_topk import Attribute, Client, Reranker
 from async_topk._serve import RerankServer, Scale
 from async_topk.mock_server import Faults
 from async_topk.sources import RerankSource
@@ -203,7 +202,7 @@ async def test_an_upstream_failure_is_an_error_that_tells_nothing_of_it(faults, 
         assert reply.status == expected
         assert ("Retry-After" in reply.headers) == (expected == 503)
         assert "the reranker" in str(reply.body["error"])
-        assert "127.0.0.1" not in str(reply.body)
+        assert "127.0.0.1" not in str(reply.body) + caplog.text
 
 
 async def test_an_owner_who_chose_to_degrade_gets_marked_estimates_in_the_callers_order():

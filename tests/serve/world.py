@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import aiohttp
 import numpy as np
 
-from async_topk import Attribute, Limits, RetryPolicy
-from async_topk._reranker import Reranker
+from async_topk import Attribute, Limits, Reranker, RetryPolicy
 from async_topk._serve import RerankServer
 from async_topk.mock_server import MockServer
 from async_topk.sources import RerankSource
