@@ -205,7 +205,7 @@ async def test_a_caller_that_does_not_take_its_reply_loses_its_place():
         writer.write(head + body)
         assert b"200" in await reader.readline()
         while (await service.rerank()).status == 503:
-            await asyncio.sleep(0.05)
+            pass
         with suppress(ConnectionError):
             assert len(await reader.read()) < len(body)
 
