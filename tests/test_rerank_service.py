@@ -42,6 +42,7 @@ async def test_it_tunes_itself_and_its_bill_is_the_servers(tmp_path, monkeypatch
         len({*reply["best"]} & {*np.argsort(-each[:, 2])[:5]}) / 5
         for reply, each in zip(replies, chances, strict=True)
     ]
-    assert (np.mean(found) >= 0.93, refused.status_code) == (True, 422)
+    assert np.mean(found) >= 0.93
+    assert refused.status_code == 422
     assert sum(reply["cost"] for reply in replies) == pytest.approx(server.bill.cost)
     assert np.median([reply["cost"] for reply in replies[-12:]]) < 0.4 * replies[0]["cost"]

@@ -6,18 +6,18 @@ from collections.abc import Mapping, Sequence
 from async_topk._attribute import Attribute
 from async_topk._errors import ArgumentError
 from async_topk._reranker.documents import Candidate, number, retriever_scores
+from async_topk._scheduler.tuner import Tuner
 from async_topk._search.strategy import Strategy
-from async_topk._tuning import SelfTuning
 
 RETRIEVER = "retriever"
 
 
-def with_retriever(attributes: Sequence[Attribute], strategy: Strategy | None) -> Sequence[Attribute]:
+def with_retriever(attributes: Sequence[Attribute], strategy: Strategy | Tuner | None) -> Sequence[Attribute]:
     """Adds the retriever's score as a predictor, unless it is there or the strategy learned without it."""
     names = tuple(attribute.name for attribute in attributes)
     if RETRIEVER in names:
         return attributes
-    if strategy is not None and not isinstance(strategy, SelfTuning):
+    if strategy is not None and not isinstance(strategy, Tuner):
         fitted = strategy._fitted_for()
         if fitted and fitted.names != (RETRIEVER, *names):
             return attributes

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -15,6 +15,7 @@ from async_topk._reranker.free_values import RETRIEVER, FreeValues, with_retriev
 from async_topk._reranker.hits import Hits
 from async_topk._reranker.scorers import attributes_of, gives_attributes, score_range
 from async_topk._result import Bill, Result
+from async_topk._scheduler.tuner import Tuner
 from async_topk._search.strategy import Strategy, given_strategy
 from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._tuning import SelfTuning, TuningStatus
@@ -57,6 +58,8 @@ class Reranker:
         max_rounds: As in `Adaptive.fit`.
         strategy: A strategy of your own, in place of `folder`, `recall` and `max_rounds`.
         cache: As in `Client`.
+        version: Tells this scorer from others in a folder or a cache. Change it when a function's scores
+            change. Attributes have versions of their own.
         background_allowance: As in `Client`.
     """
 
@@ -68,14 +71,15 @@ class Reranker:
         recall: float = 0.95,
         *,
         max_rounds: int | None = None,
-        strategy: Strategy | None = None,
+        strategy: Strategy | Tuner | None = None,
         cache: Cache | None = None,
+        version: str | None = None,
         background_allowance: float | None = None,
     ) -> None:
         if k is None:
             k = getattr(strategy, "k", None) or _DEFAULT_K
         self._k = whole_number("k", k)
-        self._strategy: Strategy | None = None
+        self._strategy: Strategy | Tuner | None = None
         if strategy is not None:
             if folder is not None or max_rounds is not None:
                 raise ArgumentError("give either a strategy, or the folder and max_rounds to tune one with")
@@ -83,10 +87,13 @@ class Reranker:
         elif real_number("recall", recall, above=0, maximum=1) < 1:
             self._strategy = SelfTuning(folder, self._k, recall, max_rounds=max_rounds)
 
+        self._has_own_attributes = gives_attributes(scorer)
+        if self._has_own_attributes and version is not None:
+            raise ArgumentError("the scorer has attributes, so give the version to those")
         settings: dict[str, Any] = {"cache": cache, "background_allowance": background_allowance}
         stated = {name: value for name, value in settings.items() if value is not None}
         if not isinstance(scorer, BlockingClient):
-            declared = attributes_of(scorer)
+            declared = attributes_of(scorer, version)
             self._client = BlockingClient(with_retriever(declared, self._strategy), **stated)
         elif stated:
             raise ArgumentError(f"the scorer is a client, so give {' and '.join(stated)} to that client")
@@ -94,7 +101,6 @@ class Reranker:
             declared, self._client = scorer._attributes, scorer
         self._declares_retriever = any(attribute.name == RETRIEVER for attribute in declared)
         self._free = [attribute for attribute in self._client._attributes if attribute._comes_with_query]
-        self._may_read_ids = isinstance(scorer, BlockingClient) or gives_attributes(scorer)
 
     @property
     def k(self) -> int:
@@ -210,7 +216,7 @@ class Reranker:
     def _ids(self, candidates: Sequence[Candidate]) -> Sequence[Id]:
         """Positions, unless a source may read the documents' own ids, or a cache may key its values by id."""
         cached = self._client._options["cache"] is not None
-        if self._may_read_ids and (cached or any(own_id(each) is not None for each in candidates)):
+        if self._has_own_attributes and (cached or any(own_id(each) is not None for each in candidates)):
             return lasting_ids(candidates)
         return range(len(candidates))
 
@@ -226,7 +232,10 @@ class Reranker:
         if not isinstance(query, str):
             raise ArgumentError(f"the query must be a string, not {type(query).__name__}")
         stated = {name: value for name, value in options.items() if value is not None}
-        free = FreeValues(self._free, candidates, stated.get("weights", {}))
+        for name in ("context", "weights"):
+            if not isinstance(stated.setdefault(name, {}), Mapping):
+                raise ArgumentError(f"{name} must be a dict, not {type(stated[name]).__name__}")
+        free = FreeValues(self._free, candidates, stated["weights"])
         arguments = {
             "k": self._k,
             "strategy": self._strategy,
@@ -234,6 +243,6 @@ class Reranker:
             "ids": ids,
             "texts": [candidate.text for candidate in candidates],
             "known": free.known,
-            "context": {**stated.get("context", {}), "query": query},
+            "context": {**stated["context"], "query": query},
         }
         return Question(arguments, documents, free.warnings)

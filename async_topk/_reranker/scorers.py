@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from async_topk._attribute import Attribute, checked_attributes
+from async_topk._blocking import BlockingClient
 from async_topk._errors import ArgumentError
 from async_topk._limits import RetryPolicy
 from async_topk._reranker.loading import range_of
@@ -18,26 +19,26 @@ _NAME = "rerank"
 
 
 def gives_attributes(scorer: object) -> bool:
-    """Whether the scorer is one attribute or several, and not a model, a source or a function."""
+    """Whether the scorer is attributes or a client, and not a model, a source or a function."""
     if isinstance(scorer, str | bytes | BaseSource) or hasattr(scorer, "predict"):
         return False
-    return isinstance(scorer, Attribute | Iterable)
+    return isinstance(scorer, Attribute | Iterable | BlockingClient)
 
 
-def attributes_of(scorer: Any) -> Sequence[Attribute]:
+def attributes_of(scorer: Any, version: str | None = None) -> Sequence[Attribute]:
     """A scorer that states no price is priced by length."""
     if isinstance(scorer, Attribute):
         return [scorer]
     if gives_attributes(scorer):
         return checked_attributes(scorer)
     if isinstance(scorer, BaseSource):
-        return [_priced_by_length(scorer, count_tokens=_bytes_in)]
+        return [_priced_by_length(scorer, version, count_tokens=_bytes_in)]
     if isinstance(scorer, str | os.PathLike) or hasattr(scorer, "predict"):
         model = LocalModel(scorer)
-        return [_priced_by_length(model, count_tokens=len, limits=model.limits, retry=model.retry)]
+        return [_priced_by_length(model, version, limits=model.limits, retry=model.retry)]
     if callable(scorer):
         # Only the function knows how long it may take, and a call in a thread cannot be interrupted.
-        return [_priced_by_length(ScoringFunction(scorer), count_tokens=len, retry=RetryPolicy(timeout=None))]
+        return [_priced_by_length(ScoringFunction(scorer), version, retry=RetryPolicy(timeout=None))]
     raise ArgumentError(
         "the scorer must be a model's name, an object with predict(pairs), a function of (query, texts), "
         f"a source such as a RerankSource, or attributes, not {type(scorer).__name__}"
@@ -60,8 +61,9 @@ def score_range(attributes: Sequence[Attribute]) -> tuple[float, float] | None:
     return low, high
 
 
-def _priced_by_length(source: Any, **settings: Any) -> Attribute:
-    return Attribute(_NAME, weight=1, cost=0, source=source, token_cost=1, **settings)
+def _priced_by_length(source: Any, version: str | None, **settings: Any) -> Attribute:
+    settings.setdefault("count_tokens", len)
+    return Attribute(_NAME, weight=1, cost=0, source=source, token_cost=1, version=version, **settings)
 
 
 def _bytes_in(text: str) -> int:

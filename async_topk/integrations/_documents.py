@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, TypedDict
 
 from async_topk import _reranker
 from async_topk._attribute import Attribute
-from async_topk._blocking import BlockingClient
 from async_topk._caches.base import Cache
 from async_topk._checks import suggestion
 from async_topk._errors import ArgumentError
@@ -23,6 +22,7 @@ from async_topk._reranker.reranker import Question
 from async_topk._reranker.scorers import gives_attributes
 from async_topk._result import Result
 from async_topk._scheduler.many import in_order
+from async_topk._scheduler.tuner import Tuner
 from async_topk._search.strategy import Strategy
 from async_topk._types import Context
 
@@ -30,7 +30,7 @@ from async_topk._types import Context
 _QUERIES_AT_ONCE = 16
 # From this many rising scores on, a search sees for itself that the lowest is the best.
 _PLAINLY_RISING = 8
-_SETTINGS = ("folder", "recall", "max_rounds", "strategy", "cache", "background_allowance")
+_SETTINGS = ("folder", "recall", "max_rounds", "strategy", "cache", "version", "background_allowance")
 QUERY_OPTIONS = ("strategy", "min_score", "context", "weights", "budget", "timeout", "on_error")
 
 
@@ -46,6 +46,7 @@ class RerankOptions(TypedDict, total=False):
         max_rounds: As in `Reranker`.
         strategy: As in `Reranker`.
         cache: As in `Reranker`.
+        version: As in `Reranker`.
         background_allowance: As in `Reranker`.
         min_score: As in `Client.top_k`.
         context: Entries for every query's context, to which the question is added as `query`.
@@ -59,8 +60,9 @@ class RerankOptions(TypedDict, total=False):
     folder: str | os.PathLike[str] | None
     recall: float
     max_rounds: int | None
-    strategy: Strategy | None
+    strategy: Strategy | Tuner | None
     cache: Cache | None
+    version: str | None
     background_allowance: float | None
     min_score: float | None
     context: Context | None
@@ -94,8 +96,7 @@ class Adapter:
             hint = suggestion(unknown[0], RerankOptions.__annotations__)
             raise ArgumentError(f"there is no option {unknown[0]!r}; {hint}")
         settings = {name: options[name] for name in _SETTINGS if options.get(name) is not None}
-        described_in_full = isinstance(scorer, BlockingClient) or gives_attributes(scorer)
-        if described_in_full and settings.keys().isdisjoint({"folder", "recall", "max_rounds"}):
+        if gives_attributes(scorer) and settings.keys().isdisjoint({"folder", "recall", "max_rounds"}):
             settings["recall"] = 1
         self.reranker = _reranker.Reranker(scorer, k=k, **settings)
         self.options = dict(options)
