@@ -14,12 +14,17 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from async_topk._cli import main
+from tests.fleet.conftest import RedisServer
 from tests.serve.world import QUESTION, K, Service, check_ranking, logistic, logits, mock_reranker, until
 
 CONFIG = """
 attributes.rerank = {{ weight = 1, cost = 1, source = "upstream" }}
 sources.upstream = {{ type = "rerank", service = "jina", url = "{url}", token_env = "UPSTREAM_KEY" }}
 self_tuning = {{ folder = "tuning", k = 5 }}
+"""
+JUDGE = """
+attributes.judge = {{ weight = 1, token_cost = 1e-6, source = "chat" }}
+sources.chat = {{ type = "judge", url = "{url}", model = "m", prompt = "{{context.query}}? {{text}}" }}
 """
 KEYS = {"UPSTREAM_KEY": "the-upstreams-own-key", "CALLERS_KEY": "the-callers-key"}
 
@@ -89,10 +94,19 @@ async def test_what_an_upstream_echoes_is_neither_logged_nor_passed_on(tmp_path)
         assert not re.search(r"Zanzibar|Herring|own-key|127\.0\.0\.1", text)
 
 
-@pytest.mark.slow
-async def test_two_processes_share_a_folder_and_a_cache(tmp_path):
+@pytest.fixture
+def redis_url(tmp_path_factory):
+    server = RedisServer(tmp_path_factory.mktemp("redis"))
+    server.start()
+    yield server.url
+    server.kill()
+
+
+@pytest.mark.services
+async def test_two_processes_share_a_folder_and_redis(tmp_path, redis_url):
     async with mock_reranker(logits()) as upstream:
-        write_config(tmp_path, upstream.url("rerank") + "/rerank", 'cache.path = "values.sqlite"')
+        shared = f'cache.type = "redis"\nredis.url = "{redis_url}"'
+        write_config(tmp_path, upstream.url("rerank") + "/rerank", shared)
         async with command(tmp_path, upstream) as (_, first), command(tmp_path, upstream) as (_, second):
             for query in range(6):
                 for service in (first, second):
@@ -101,6 +115,17 @@ async def test_two_processes_share_a_folder_and_a_cache(tmp_path):
     assert upstream.bill.repeated_cells == 0
     assert sum(status["bill"]["cost"] for status in statuses) == upstream.bill.cost
     assert statuses[1]["queries"] > 6
+
+
+@pytest.mark.slow
+async def test_a_judge_in_the_config_is_served(tmp_path):
+    async with mock_reranker(logistic(logits())) as upstream:
+        (tmp_path / "topk.toml").write_text(JUDGE.format(url=upstream.url("rerank")))
+        async with command(tmp_path, upstream, "-k", str(K)) as (_, service):
+            reply = await service.rerank(top_n=3)
+    assert reply.indexes == service.best(count=3)
+    assert reply.scores == pytest.approx(service.truth()[reply.indexes])
+    assert reply.body["usage"]["total_tokens"] == upstream.bill.tokens + upstream.bill.output_tokens
 
 
 @pytest.mark.local
