@@ -1,10 +1,11 @@
 """A strategy that records, fits, audits and fits again by itself.
 
-policy.py decides, from counts alone, which queries to read in full and when a plan is stale. folder.py keeps
-those counts, the history and the plans where several processes can share them. keeper.py joins the two for
-one set of attributes, and fits in a thread.
+state.py says what is known, and store.py keeps it, in memory and in the folder that processes share.
+keeper.py chooses how each query runs, and learning.py enters what came of it, both by the rules in policy.py.
+In the background, fitter.py has review.py sort the history into kinds of traffic, and fits plans on today's.
 """
 
-from async_topk._tuning.strategy import SelfTuning, TuningStatus
+from async_topk._tuning.status import TuningStatus
+from async_topk._tuning.strategy import SelfTuning
 
 __all__ = ["SelfTuning", "TuningStatus"]

@@ -1,129 +1,170 @@
-"""Which queries to read in full, when to fit, and when to start over. It has no I/O and no clock."""
+"""Which queries to read in full and keep, when to fit, and when to give up a plan. It has no I/O or clock."""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Sequence
+from statistics import fmean, median_low
 
-from async_topk._scheduler.tuner import Observation
 from async_topk._search.monitor import RecallMonitor
 from async_topk._strategies.adaptive.calibration import queries_needed
 from async_topk._strategies.adaptive.plan import Goal
+from async_topk._tuning.changes import SHORTEST_STRETCH
+from async_topk._tuning.state import LEAST_COVERAGE, Doubt, Entry, Period, SavedPlan, State, Totals, Track
 
-# The first plan waits for this many winners, within these numbers of queries.
-_FIRST_WINNERS, _FEWEST_QUERIES, _MOST_QUERIES = 50, 5, 20
-# The least share of audits, after and before the promise holds. It meets a shift within about 50 queries.
-_LEAST_SHARE, _LEAST_SHARE_WHILE_ESTIMATING = 0.03, 0.04
-# The share starts here, and falls with the square of the history.
-_FIRST_SHARE = 0.4
+# The first plan waits for this many winners, within these numbers of queries. On the benchmark streams,
+# a longer wait costs more than the better plan saves.
+_FIRST_WINNERS, _FEWEST_QUERIES, _MOST_QUERIES = 25, 5, 20
+# The share of audits starts here, and falls with the cube of the history.
+_FIRST_SHARE = 0.3
+# The least share, after and before the promise holds. The second reaches a promise of 0.95 in 650 queries.
+_LEAST_SHARE, _LEAST_SHARE_WHILE_ESTIMATING = 0.03, 0.05
+# An audit adds little to a plan that reads most values anyway, and that plan is the likeliest to be too
+# careful. So audits may add this share to a plan's bill, as long as they are at most the second share.
+_OVERHEAD, _MOST_SHARE = 0.04, 0.25
+# After this many full reads in a row have taught nothing, each further one halves the share.
+_FRUITLESS_READS = 4
+# A plan is fitted again when its history has grown by this share.
 _GROWTH = 0.25
 # An audit this far under the target, or as far again as the target allows, has the next query audited too.
 _LEAST_SLACK = 0.1
 _DRIFTS_TO_AUDIT, _DRIFTS_TO_START_OVER = 2, 6
-_RECENT_AUDITS = 50
-
-
-class SavedPlan(NamedTuple):
-    """`key` stands for the weights and prices. The next three are the state's at the fit."""
-
-    file: str
-    goal: str
-    key: str
-    since: str
-    recorded: int
-    history: int
-    promised: bool = False
-    expected_recall: float | None = None
-    expected_cost: float | None = None
-    advice: str = ""
-
-
-@dataclass
-class State:
-    """What the workers of one folder have seen together.
-
-    since: the name before which recorded queries are out of date. history: how many are not.
-    recorded: how many were ever recorded. last_read: the number of the last query to be read in full.
-    wealth: the `RecallMonitor`'s. shortfall: a CUSUM of the audits. drifts: one of the drifting queries.
-    recent: the names of the queries that were recorded since both of those were last zero.
-    """
-
-    queries: int = 0
-    cost: float = 0.0
-    saved: float = 0.0
-    since: str = ""
-    history: int = 0
-    recorded: int = 0
-    last_read: int = 0
-    audits: int = 0
-    recalls: list[float] = field(default_factory=list)
-    wealth: list[float] = field(default_factory=list)
-    shortfall: float = 0.0
-    drifts: int = 0
-    recent: list[str] = field(default_factory=list)
-    restarts: int = 0
-    plans: list[SavedPlan] = field(default_factory=list)
-    fit_error: str = ""
-
-    @property
-    def in_doubt(self) -> bool:
-        return self.shortfall > 0 or self.drifts >= _DRIFTS_TO_AUDIT
+_RECENT_AUDITS, _AUDITS_TO_CLEAR_A_PIN = 50, 10
+_MOST_RECORDS = 200
+# No plan takes this many round trips, so time for them is as good as no deadline.
+_PLENTY_OF_ROUNDS = 8
+# The limit on round trips changes when three quarters of this many queries are on one side of it.
+_ROUNDS_REMEMBERED = 12
+_MOST_POINTS = 64
 
 
 class Policy:
+    """A policy makes the decisions for one goal, from the state alone."""
+
     def __init__(self, goal: Goal) -> None:
         self.goal = goal
         self.needed = queries_needed(goal)
         self.first = min(max(math.ceil(_FIRST_WINNERS / goal.k), _FEWEST_QUERIES), _MOST_QUERIES)
+        self.most_records = max(_MOST_RECORDS, 2 * self.needed)
 
-    def audit_share(self, state: State) -> float:
-        least = _LEAST_SHARE if state.history >= self.needed else _LEAST_SHARE_WHILE_ESTIMATING
-        share = _FIRST_SHARE * (self.first / max(state.history, self.first)) ** 2
-        return 1.0 if state.in_doubt else max(share, least)
+    def history(self, period: Period) -> list[Entry]:
+        """The queries to fit on. Those that were read in part count only where they are most of them."""
+        usable = period.usable
+        whole = [entry for entry in usable if entry.coverage == 1]
+        if len(whole) >= self.needed or 2 * len(whole) >= len(usable):
+            return whole
+        return usable
 
-    def fit_is_due(self, state: State, last: SavedPlan | None) -> bool:
+    def keeps(self, state: State, track: Track, plan: SavedPlan | None, coverage: float) -> bool:
+        """Whether a query of which this share was read is worth recording."""
+        if coverage == 1 or (plan is not None and track.is_stale(plan, state.period.name)):
+            return True  # Even a small part can show that earlier traffic is back.
+        has_promise = plan is not None and plan.promised
+        return coverage >= LEAST_COVERAGE and (in_doubt(track.doubt) or not has_promise)
+
+    def share_to_read(self, state: State, track: Track, plan: SavedPlan | None) -> float:
+        """The share of queries to read in full."""
+        if track.doubt.audits_owed:
+            return 1.0
+        if plan is None or in_doubt(track.doubt) or not (plan.period == state.period.name or track.pinned):
+            share = 1.0
+        else:
+            share = self._usual_share(self.history(state.period), plan)
+        halvings = max(track.fruitless - _FRUITLESS_READS, 0)
+        return max(share * 0.5**halvings, _LEAST_SHARE)
+
+    def fit_is_due(self, state: State, track: Track, last: SavedPlan | None) -> bool:
         """`last` is the latest attempt for these weights and prices. A plan in doubt is judged first."""
-        if last is None or last.since != state.since or last.recorded > state.recorded:
-            return state.history >= self.first
-        grown = state.recorded - last.recorded >= max(2, _GROWTH * last.history)
-        can_promise = last.history < self.needed <= state.history and state.recorded > last.recorded
-        return (grown or can_promise) and not state.in_doubt
+        history = self.history(state.period)
+        if len(history) < self.first:
+            return False
+        if last is None or last.period != state.period.name:
+            return True
+        if in_doubt(track.doubt):
+            return False
+        if last.provisional or last.rounds != track.rounds:
+            return True
+        new = sum(entry.number > last.recorded for entry in history)
+        whole = sum(entry.coverage == 1 for entry in history)
+        can_promise = new > 0 and whole >= self.needed and (last.history < self.needed or bool(last.caveat))
+        with_passages = sum(entry.has_passages for entry in history)
+        more_passages = with_passages >= self.first and _has_grown(
+            with_passages - last.with_passages, last.with_passages
+        )
+        return can_promise or more_passages or _has_grown(new, last.history)
 
-    def take_note(self, state: State, seen: Observation, name: str, *, of_current_plan: bool) -> str | None:
-        """`name` is that of the query's record, if it has one. Returns a sentence if the plan is stale."""
-        state.queries += 1
-        state.cost += seen.cost
-        # A query that was cut short did not do the job for less.
-        state.saved += (
-            seen.full_cost if seen.stop_reason == "complete" else min(seen.full_cost, seen.cost)
-        ) - seen.cost
-        if not (state.shortfall or state.drifts):
-            state.recent = []
-        if seen.record is not None:
-            state.history += 1
-            state.recorded += 1
-            state.recent = [*state.recent, name][-_RECENT_AUDITS:]
-        if seen.record is not None or seen.choice.audit:
-            state.last_read = state.queries
-        if not of_current_plan or seen.stop_reason != "complete":
-            return None
-        state.drifts = max(state.drifts + (1 if seen.drift else -1), 0)
-        reason = seen.drift[0] if state.drifts >= _DRIFTS_TO_START_OVER else None
-        if seen.recall_at_most is not None and seen.k == self.goal.k:
-            reason = self._audited(state, seen.recall_at_most, whole=seen.recall is not None) or reason
-        if reason is None:
-            return None
-        state.since, state.history = min(state.recent, default=name), len(state.recent)
-        state.recalls, state.wealth, state.shortfall, state.drifts = [], [], 0.0, 0
-        state.restarts += 1
-        return f"the plan has gone stale, since {reason}; it is being fitted again on recent queries"
-
-    def _audited(self, state: State, recall: float, *, whole: bool) -> str | None:
-        target = self.goal.recall
-        if whole:
-            state.audits += 1
-            state.recalls = [*state.recalls, recall][-_RECENT_AUDITS:]
+    def note_audit(self, track: Track, plan: SavedPlan, recall: float) -> str | None:
+        """`recall` may be an upper bound. Returns the reason, if the plan has now been shown to be stale."""
+        target, doubt = self.goal.recall, track.doubt
         slack = min(max(_LEAST_SLACK, 1 - target), target / 2)
-        state.shortfall = round(max(state.shortfall + target - slack - recall, 0.0), 9)
-        monitor = RecallMonitor(target, state.wealth)
-        alarmed, state.wealth = monitor.alarmed_by(recall), monitor.wealth.tolist()
-        return f"audits show a recall significantly under {target:g}" if alarmed else None
+        doubt.shortfall = round(max(doubt.shortfall + target - slack - recall, 0.0), 9)
+        monitor = RecallMonitor(target, doubt.wealth)
+        alarmed = monitor.alarmed_by(recall)
+        doubt.wealth = monitor.wealth.tolist()
+        if alarmed:
+            return f"audits show a recall significantly under {target:g}"
+        latest = plan.recalls[-_AUDITS_TO_CLEAR_A_PIN:]
+        if track.pin_is_stale and len(latest) == _AUDITS_TO_CLEAR_A_PIN and fmean(latest) >= target:
+            track.pin_is_stale = False
+        return None
+
+    def _usual_share(self, history: Sequence[Entry], plan: SavedPlan) -> float:
+        count = len(history)
+        if history and history[-1].has_passages:
+            # The queries from before there were passages teach nothing about them.
+            count = sum(entry.has_passages for entry in history)
+        early = _FIRST_SHARE * (self.first / max(count, self.first)) ** 3
+        least = _LEAST_SHARE if count >= self.needed else _LEAST_SHARE_WHILE_ESTIMATING
+        cost = plan.expected_cost or 0.0
+        return max(early, least, min(_OVERHEAD * cost / max(1 - cost, 1e-9), _MOST_SHARE))
+
+
+def in_doubt(doubt: Doubt) -> bool:
+    return doubt.shortfall > 0 or doubt.drifts >= _DRIFTS_TO_AUDIT or doubt.audits_owed > 0
+
+
+def note_drift(track: Track, drift: Sequence[str]) -> str | None:
+    """Returns the reason, if so many queries lay outside the history that the plan is stale."""
+    if not drift:
+        track.doubt.drifts = max(track.doubt.drifts - 1, 0)
+        return None
+    track.doubt.drifts += 1
+    return drift[0] if track.doubt.drifts >= _DRIFTS_TO_START_OVER else None
+
+
+def ask_for_audits(track: Track) -> None:
+    """Asks for as many as it takes to show a change in the history."""
+    track.doubt.audits_owed = SHORTEST_STRETCH + 1
+
+
+def count(track: Track, plan: SavedPlan | None, cost: float, saved: float, recall: float | None) -> None:
+    """Adds a query to the totals. `recall` is that of `plan`, if the query was audited in full."""
+    track.totals = track.totals.plus(Totals(1, cost, saved, int(recall is not None), recall or 0.0))
+    if plan is not None and recall is not None:
+        plan.recalls = [*plan.recalls, recall][-_RECENT_AUDITS:]
+    last = track.timeline[-1].queries if track.timeline else 0
+    if track.totals.queries - last >= track.totals.queries / _MOST_POINTS:
+        track.timeline.append(track.totals)
+        if len(track.timeline) > _MOST_POINTS:
+            # The point that lies closest to its neighbours goes, so that the steps stay about even.
+            points = [point.queries for point in track.timeline]
+            del track.timeline[min(range(1, _MOST_POINTS), key=lambda at: points[at + 1] - points[at - 1])]
+
+
+def note_rounds(track: Track, rounds: float) -> None:
+    """Follows the round trips that queries have time for, without a new fit for every slow moment."""
+    seen = track.rounds_seen = [*track.rounds_seen, int(min(rounds, _PLENTY_OF_ROUNDS))][-_ROUNDS_REMEMBERED:]
+    limit = track.rounds or _PLENTY_OF_ROUNDS
+    dissenting = max(sum(each < limit for each in seen), sum(each > limit for each in seen))
+    if dissenting >= max(0.75 * len(seen), 3):
+        # A plan for one round trip would read everything, as any plan does when it has no more time.
+        typical = max(median_low(seen), 2)
+        track.rounds = typical if typical < _PLENTY_OF_ROUNDS else None
+
+
+def give_up_plan(state: State, track: Track, entries: Sequence[Entry]) -> None:
+    """Starts a new period with these latest queries."""
+    track.restarts += 1
+    state.move_to(Period(), entries)
+
+
+def _has_grown(new: int, old: int) -> bool:
+    return new >= max(2, _GROWTH * old)

@@ -2,77 +2,52 @@
 
 import asyncio
 import os
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from statistics import fmean
-from typing import Any, Literal
+from typing import Any
 
-from async_topk._errors import ArgumentError
-from async_topk._scheduler.tuner import Choice, Observation, Setup, Tuner
+from numpy.typing import ArrayLike
+
+from async_topk._attribute import Attribute, checked_attributes
+from async_topk._errors import ArgumentError, TopKError
+from async_topk._scheduler.tuner import Choice, Observation, Receipt, Setup, Tuner
 from async_topk._search.problem import Problem
 from async_topk._strategies.adaptive.strategy import checked_goal
-from async_topk._tuning.folder import Folder, Memory
-from async_topk._tuning.keeper import Keeper, plan_key, values_key
-from async_topk._tuning.policy import Policy, State
+from async_topk._tuning.folder import Folder, folders_in
+from async_topk._tuning.keeper import Keeper
+from async_topk._tuning.keys import goal_key, plan_key, values_key
+from async_topk._tuning.policy import Policy
+from async_topk._tuning.seeding import records_of
+from async_topk._tuning.state import SavedPlan, State, Track
+from async_topk._tuning.status import TuningStatus, current_plan, status_of
+from async_topk._tuning.store import Store
 
 _MOST_KEEPERS = 8
-
-
-@dataclass(frozen=True, kw_only=True)
-class TuningStatus:
-    """What a `SelfTuning` folder holds, for the attributes that were used last.
-
-    Attributes:
-        phase: `"learning"` while queries are read in full, `"estimating"` while it prunes with too little
-            history for a promise, and then `"promised"`.
-        queries: How many queries it has served.
-        history: How many recorded queries the next fit would use.
-        expected_recall: The plan's mean recall on held-out history, or None.
-        expected_cost: Its mean cost there, as a share of reading everything, or None.
-        audits: How many queries were audited in full.
-        audited_recall: The mean recall of the plans in the last 50 of those, or None.
-        cost: The whole bill, with learning and audits.
-        saved: What reading everything would have cost beyond that. Queries that were cut short save nothing.
-        restarts: How often a plan was found to be stale.
-        warnings: Why the last fit failed, or why little can be saved.
-    """
-
-    phase: Literal["learning", "estimating", "promised"]
-    queries: int
-    history: int
-    expected_recall: float | None
-    expected_cost: float | None
-    audits: int
-    audited_recall: float | None
-    cost: float
-    saved: float
-    restarts: int
-    warnings: tuple[str, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        """The status as plain JSON values."""
-        return asdict(self) | {"warnings": list(self.warnings)}
+# A worker that leaves by `os._exit` takes its fit with it. After one such loss, closing the client waits for
+# the fit. After three, the workers evidently close nothing, so the query that began the fit waits for it.
+_LOSSES_TO_WAIT_AT_CLOSE, _LOSSES_TO_WAIT_IN_QUERY = 1, 3
 
 
 class SelfTuning(Tuner):
     """Starts with nothing, and records, fits, audits and fits again by itself.
 
     Make one and give it to every query. Any number of clients, threads and processes may share a folder.
+    Tunings with other goals may share it too: they have one history, and each has its own plans and counts.
 
     The folder has a subfolder for each set of attributes, which are told apart by their names, their
     `version`s and their sources' settings other than the host. Each holds `state.json`, whose format has
-    version 1, up to four saved strategies, and a `history` folder that `read_history` opens. Each fit keeps
-    the latest 200 queries, or twice what a promise needs, within 256 MiB. They hold ids and values, but no
-    texts and no context.
+    version 2, a few saved strategies, and a `history` folder that `read_history` opens. That keeps the latest
+    200 queries, or twice what a promise needs, of today's traffic and of up to five earlier kinds, within
+    about 256 MiB. They hold ids and values, but no texts and no context.
 
     Args:
-        folder: Where it keeps its state. It is made if it does not exist, and needs a disk with file locks.
-            With None, it learns in memory.
+        folder: Where it keeps what it learns. It is made if it does not exist. With None, or for as long
+            as the folder cannot be written, it learns in memory.
         k: How many winners the queries will ask for.
         recall: The mean share of the true top k to find.
-        max_rounds: As in `Adaptive.fit`.
+        max_rounds: As in `Adaptive.fit`. Queries with a `timeout` lower it to what they have time for.
         ranked: As in `Adaptive.fit`.
     """
 
@@ -86,12 +61,14 @@ class SelfTuning(Tuner):
         ranked: bool = True,
     ) -> None:
         self._root = None if folder is None else _checked_folder(folder)
-        self._memories: dict[str, Memory] = {}
         self._goal = checked_goal(k, recall, None, max_rounds, ranked)
         if self._goal.recall == 1:
             raise ArgumentError("recall must be below 1; for a certain answer, give no strategy")
+        self._policy = Policy(self._goal)
+        self._pid = os.getpid()
+        self._stores: dict[str, Store] = {}
         self._keepers: dict[object, Keeper] = {}
-        self._latest: tuple[Setup, int, Keeper] | None = None
+        self._latest: tuple[Setup, Keeper] | None = None
 
     @property
     def k(self) -> int:
@@ -104,27 +81,10 @@ class SelfTuning(Tuner):
         return self._goal.recall
 
     def status(self) -> TuningStatus:
-        """Reads the folder, which any process may be using."""
-        if self._root is None:
-            state = self._latest[2]._folder.read() if self._latest else State()
-        else:
-            files = self._root.glob("*/state.json")
-            latest = max(files, key=lambda file: file.stat().st_mtime_ns, default=None)
-            state = State() if latest is None else Folder(latest.parent).read()
-        plan = next((plan for plan in reversed(state.plans) if plan.since == state.since), None)
-        return TuningStatus(
-            phase="learning" if plan is None else "promised" if plan.promised else "estimating",
-            queries=state.queries,
-            history=state.history,
-            expected_recall=plan.expected_recall if plan else None,
-            expected_cost=plan.expected_cost if plan else None,
-            audits=state.audits,
-            audited_recall=fmean(state.recalls) if state.recalls else None,
-            cost=state.cost,
-            saved=state.saved,
-            restarts=state.restarts,
-            warnings=tuple(filter(None, (state.fit_error, plan.advice if plan else None))),
-        )
+        """Describes this goal's tuning. It reads the folder, which any process may be using."""
+        store = self._store_in_use()
+        with store.reading() as state:
+            return status_of(self._policy, state, self._track(state), self._plan_key(), store.fault)
 
     def wait(self) -> None:
         """Blocks until the fit that this object has under way, if any, is in use.
@@ -132,8 +92,69 @@ class SelfTuning(Tuner):
         A batch job can call it between queries, which would otherwise outrun the first fit and be read in
         full. A web service has no need of it.
         """
+        self._notice_fork()
         for keeper in list(self._keepers.values()):
             keeper.wait()
+
+    def learn_from(
+        self, history: Iterable[ArrayLike], attributes: Iterable[Attribute], *, score: object = None
+    ) -> int:
+        """Adds past queries to the history and fits on it, so that live queries need not be read in full.
+
+        Args:
+            history: As in `Adaptive.fit`. Of a long one, the last queries are kept.
+            attributes: Those that the client will be given, with their sources.
+            score: The model or function that the client will be given as `score=`.
+
+        Returns:
+            How many queries were added. Copies, and queries with at most k candidates, are left out.
+        """
+        setup = Setup(checked_attributes(attributes), score)
+        records = records_of(history, setup)
+        keeper = self._keeper(setup)
+        added = keeper.learn_from(records)
+        _check_written(keeper.store)
+        return added
+
+    def pin(self) -> None:
+        """Keeps the current plan in use, in every process, until `unpin`.
+
+        Audits go on. If they find the plan stale, its results say so and are not `calibrated`.
+        """
+        with self._changing() as (state, track):
+            track.pin(self._plan(state, track, "pin"), state.recorded)
+
+    def unpin(self) -> None:
+        """Lets it choose and fit plans by itself again."""
+        with self._changing() as (state, track):
+            track.pin(None, state.recorded)
+
+    def roll_back(self) -> None:
+        """Goes back to the plan before the current one, and pins it so that no fit replaces it."""
+        with self._changing() as (state, track):
+            plans, current = track.plans, current_plan(state, track, self._plan_key())
+            if current is not None:
+                plans = [plan for plan in plans[: plans.index(current)] if plan.key == current.key]
+            # A quick first plan has no expected cost, and served only for a moment.
+            plans = [plan for plan in plans if plan.expected_cost is not None]
+            if not plans:
+                raise ArgumentError(f"{self!r} has no earlier plan to go back to")
+            track.pin(plans[-1], state.recorded)
+
+    def reset(self) -> None:
+        """Deletes the history and the plans of all goals, for the attributes that were used last.
+
+        The next queries are read in full, as in an empty folder. The bill so far stays in the status.
+        """
+        with self._changing() as (state, _):
+            state.start_afresh()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the current plan, which `load_strategy` opens."""
+        store = self._store_in_use()
+        with store.reading() as state:
+            strategy = store.plan(self._plan(state, self._track(state), "save").file)
+        strategy.save(path)
 
     def __repr__(self) -> str:
         return f"SelfTuning({self._root and str(self._root)!r}, k={self.k}, recall={self.recall:g})"
@@ -142,35 +163,93 @@ class SelfTuning(Tuner):
         options = partial(type(self), max_rounds=self._goal.max_rounds, ranked=self._goal.ranked)
         return options, (self._root, self.k, self.recall)
 
+    def _has_learned(self, attributes: Sequence[Attribute]) -> bool:
+        """Whether the folder holds history for exactly these attributes."""
+        return self._root is not None and Folder(self._root / values_key(attributes)).has_history()
+
     async def _choose(self, setup: Setup, problem: Problem) -> Choice:
         keeper = self._keeper(setup)
         if not keeper.is_open:
             await asyncio.to_thread(keeper.open)
-        return keeper.choose(problem.layout, problem.rows, problem.k, problem.budget)
+        return keeper.choose(problem)
 
-    async def _observe(self, setup: Setup, observation: Observation) -> Sequence[str]:
-        return await asyncio.to_thread(self._keeper(setup).observe, observation)
+    async def _observe(self, setup: Setup, observation: Observation) -> Receipt:
+        keeper = self._keeper(setup)
+        receipt = await asyncio.to_thread(keeper.observe, observation)
+        await _finish_fit(keeper, _LOSSES_TO_WAIT_IN_QUERY)
+        return receipt
+
+    async def _close(self, setup: Setup) -> None:
+        await _finish_fit(self._keeper(setup), _LOSSES_TO_WAIT_AT_CLOSE)
 
     def _keeper(self, setup: Setup) -> Keeper:
-        # A forked child has none of its parent's threads, and so starts keepers of its own.
-        latest, pid = self._latest, os.getpid()
-        if latest is None or latest[0] is not setup or latest[1] != pid:
-            key = pid, values_key(setup.attributes), plan_key(setup.attributes), id(setup.score)
-            folder = (
-                Folder(self._root / key[1]) if self._root else self._memories.setdefault(key[1], Memory())
-            )
-            keeper = self._keepers.setdefault(key, Keeper(folder, setup, Policy(self._goal)))
+        self._notice_fork()
+        latest = self._latest
+        if latest is None or latest[0] is not setup:
+            name = values_key(setup.attributes)
+            key = name, plan_key(setup.attributes), id(setup.score)
+            keeper = self._keepers.get(key) or Keeper(self._store(name), setup, self._policy)
+            latest = self._latest = setup, self._keepers.setdefault(key, keeper)
             for old in list(self._keepers)[:-_MOST_KEEPERS]:
                 self._keepers.pop(old, None)
-            latest = self._latest = setup, pid, keeper
-        return latest[2]
+        return latest[1]
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the plan that this object has in use, which `load_strategy` opens."""
-        held = None if self._latest is None else self._latest[2]._held
-        if held is None:
-            raise ArgumentError("SelfTuning has no plan yet, so there is nothing to save")
-        held.strategy.save(path)
+    def _store(self, name: str) -> Store:
+        return self._stores.setdefault(name, Store(self._root and Folder(self._root / name)))
+
+    def _notice_fork(self) -> None:
+        """A forked child has none of its parent's threads, and so starts keepers of its own."""
+        if self._pid != os.getpid():
+            self._stores = {name: store.after_fork() for name, store in self._stores.items()}
+            self._pid, self._keepers, self._latest = os.getpid(), {}, None
+
+    def _store_in_use(self) -> Store:
+        """That of the attributes that this object used last, or else that any process did for this goal."""
+        self._notice_fork()
+        if self._latest is not None:
+            return self._latest[1].store
+        if self._root is None:
+            return next(reversed(self._stores.values()), Store(None))
+        stores = [self._store(folder.path.name) for folder in folders_in(self._root)]
+        for store in stores:
+            with store.reading() as state:
+                if state.find_track(goal_key(self._goal)):
+                    return store
+        return stores[0] if stores else Store(None)
+
+    def _track(self, state: State) -> Track:
+        return state.find_track(goal_key(self._goal)) or Track()
+
+    def _plan_key(self) -> str | None:
+        return self._latest and plan_key(self._latest[0].attributes)
+
+    def _plan(self, state: State, track: Track, action: str) -> SavedPlan:
+        if (plan := current_plan(state, track, self._plan_key())) is None:
+            raise ArgumentError(f"{self!r} has no plan yet, so there is nothing to {action}")
+        return plan
+
+    @contextmanager
+    def _changing(self) -> Iterator[tuple[State, Track]]:
+        store = self._store_in_use()
+        with store.changing() as state:
+            yield state, self._track(state)
+            store.tidy()
+        for keeper in list(self._keepers.values()):
+            if keeper.store is store:
+                keeper.refresh()
+        _check_written(store)
+
+
+async def _finish_fit(keeper: Keeper, lost_fits: int) -> None:
+    fitter = keeper.fitter
+    if fitter.lost_fits >= lost_fits and fitter.running is not None and not fitter.running.done():
+        await asyncio.wrap_future(fitter.running)
+
+
+def _check_written(store: Store) -> None:
+    """An operator's change is meant for every process, so one that reached only this one is an error."""
+    if store.fault:
+        raise TopKError(f"the change holds only for this process, since {store.fault}")
 
 
 def _checked_folder(folder: object) -> Path:
