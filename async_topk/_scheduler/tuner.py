@@ -1,19 +1,23 @@
 """The contract between the client and `SelfTuning`."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from async_topk._attribute import Attribute
 from async_topk._history.history import Query as Record
-from async_topk._result import StopReason
+from async_topk._passages import Passages
 from async_topk._search.problem import Problem
 from async_topk._search.strategy import Strategy
+from async_topk._types import Floats, Ints
 
 
 class Setup(NamedTuple):
-    """What a client was made with."""
+    """A setup is what a client was made with."""
 
     attributes: tuple[Attribute, ...]
     score: object
@@ -21,37 +25,80 @@ class Setup(NamedTuple):
 
 @dataclass(frozen=True)
 class Choice:
-    """How one query is run. It is made before any value is seen, so that audits are a fair sample.
+    """A choice says how one query is run. It is made before any value is seen, so audits are a fair sample.
 
     audit: once the strategy is done, read the rest as far as the budget goes.
     caveats: sentences for the result, which then is not `calibrated`.
+    doubt: one more caveat, which an answer that was read in full does not need.
+    rounds: how many round trips the query had time for.
     """
 
     strategy: Strategy
     audit: bool = False
     caveats: tuple[str, ...] = ()
+    doubt: str | None = None
+    rounds: float = math.inf
+
+
+class Sample(NamedTuple):
+    """A sample holds some rows of a query whose scores are known.
+
+    values: NaN where one is unread or missing.
+    rows: their places in the caller's order.
+    matches: how well their texts match the question, or NaN if that is not known.
+    """
+
+    values: Floats
+    scores: Floats
+    rows: Ints
+    matches: Floats
+
+    @classmethod
+    def of(cls, values: Floats, scores: Floats, rows: Ints, passages: Passages | None) -> Self:
+        matches = np.full(len(rows), np.nan) if passages is None else passages.features[rows, 0]
+        return cls(values, scores, rows, matches)
 
 
 @dataclass(frozen=True)
 class Observation:
-    """What came of a query, also of one that failed or was cancelled (whose `stop_reason` is None).
+    """An observation says what came of a query, also of one that failed or was cancelled.
 
-    full_cost: what reading everything would have cost.
+    plain_cost: what reading every value that the score needs would have cost, with the same cache.
+    finished: the strategy's own search came to its end.
+    in_full: the query was chosen to be read in full.
+    obstacle: "budget", "timeout" or "source_error", if one of them kept it from that.
+    record: as history, the rows that such a query did read in full.
+    coverage: their share of its rows, not counting a few that a source refused.
     drift: a sentence for each attribute whose values lay far outside the strategy's history.
-    recall: that of the strategy's own answer, if the query was audited in full.
-    recall_at_most: a bound on it, if the budget let the audit read only some rows.
-    record: the query as history, if it was chosen to be read in full, and was.
+    recall_at_most: the recall of the strategy's own answer among the rows that an audit read.
+    sample: some of the rows that the strategy's own search read.
     """
 
     choice: Choice
+    rows: int
     k: int
+    budget: float
     cost: float
-    full_cost: float
-    stop_reason: StopReason | None = None
-    drift: tuple[str, ...] = ()
-    recall: float | None = None
-    recall_at_most: float | None = None
+    plain_cost: float
+    finished: bool = False
+    in_full: bool = False
+    obstacle: str = ""
     record: Record | None = None
+    coverage: float = 0.0
+    drift: tuple[str, ...] = ()
+    recall_at_most: float | None = None
+    sample: Sample | None = None
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """A receipt is a tuner's answer to an observation. `recorded` says that its record has been written."""
+
+    warnings: tuple[str, ...] = ()
+    recorded: bool = False
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.warnings)
 
 
 @Strategy.register
@@ -71,5 +118,9 @@ class Tuner(ABC):
         """
 
     @abstractmethod
-    async def _observe(self, setup: Setup, observation: Observation) -> Sequence[str]:
-        """Returns warnings for the result. The query waits for it until its deadline, and then goes on."""
+    async def _observe(self, setup: Setup, observation: Observation) -> Receipt:
+        """The query waits for this until its deadline, and then goes on."""
+
+    @abstractmethod
+    async def _close(self, setup: Setup) -> None:
+        """A client that the tuner has served is closing, and its process may be about to end."""

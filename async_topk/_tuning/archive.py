@@ -30,7 +30,7 @@ _BYTES_PER_VALUE, _BYTES_PER_PASSAGE = 20, 1000
 
 
 class Trial(NamedTuple):
-    """A trial holds a strategy's means over some recorded queries. `drifts` is the share outside its history."""
+    """A trial holds a strategy's means over some queries. `drifts` is the share outside its history."""
 
     recall: float
     cost: float

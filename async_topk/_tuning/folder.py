@@ -24,8 +24,6 @@ from async_topk._strategies.loading import load_strategy
 from async_topk._tuning.state import Entry, Period, State
 from async_topk._tuning.state_file import NewerVersion, decoded
 
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-
 
 class Folder:
     """A folder reads and writes the files, and raises an error when it cannot."""
@@ -50,10 +48,8 @@ class Folder:
             lock.acquire(timeout=seconds, poll_interval=0.001)
         except Timeout:
             return None
-        except (OSError, NotImplementedError) as error:
-            if getattr(error, "errno", errno.ENOSYS) in _NO_LOCKS:
-                raise OSError(errno.ENOLCK, "its disk has no file locks") from error
-            raise
+        except NotImplementedError as error:
+            raise OSError(errno.ENOSYS, str(error)) from error
         return lock
 
     def has_history(self) -> bool:

@@ -1,4 +1,4 @@
-"""Chooses how each query runs, and takes note of what came of it, for one goal and one client's attributes."""
+"""Chooses how each query runs, and takes note of what came of it, for one goal and one set of attributes."""
 
 import logging
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from async_topk._errors import ArgumentError
 from async_topk._history.history import Query as Record
-from async_topk._scheduler.arguments import default_strategy
+from async_topk._scheduler.arguments import ArgumentReader
 from async_topk._scheduler.tuner import Choice, Observation, Receipt, Setup
 from async_topk._search.pricing import spendable
 from async_topk._search.problem import Problem
@@ -64,7 +64,7 @@ class Keeper:
         self._policy = policy
         self._archive = Archive(store, setup, policy.goal, self._warn)
         self.fitter = Fitter(store, self._archive, policy, self._take_stance, self._warn)
-        self._exact = default_strategy(self._archive.layout)
+        self._exact = ArgumentReader(setup.attributes, self._archive.layout)._exact
         self._stance = _Stance()
         self._warnings: list[str] = []
         self._random = Random()

@@ -66,7 +66,7 @@ def take_note(policy: Policy, state: State, track: Track, in_use: SavedPlan | No
         track.doubt.since = state.recorded
 
     is_new = entry is not None and not is_copy(entry, state.period.entries)
-    if entry is not None and is_new and policy.keeps(state, track, in_use, entry.coverage):
+    if entry is not None and is_new and policy.keeps(state, track, in_use, seen):
         state.add(entry)
         state.trim(policy.most_records, policy.first)
         notes.recorded = True

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from statistics import fmean, median_low
 
+from async_topk._scheduler.tuner import Observation
 from async_topk._search.monitor import RecallMonitor
 from async_topk._strategies.adaptive.calibration import queries_needed
 from async_topk._strategies.adaptive.plan import Goal
@@ -53,12 +54,16 @@ class Policy:
             return whole
         return usable
 
-    def keeps(self, state: State, track: Track, plan: SavedPlan | None, coverage: float) -> bool:
-        """Whether a query of which this share was read is worth recording."""
-        if coverage == 1 or (plan is not None and track.is_stale(plan, state.period.name)):
-            return True  # Even a small part can show that earlier traffic is back.
+    def keeps(self, state: State, track: Track, plan: SavedPlan | None, seen: Observation) -> bool:
+        """Whether as much of a query as was read is worth recording."""
+        if seen.coverage == 1:
+            return True
+        # Even a small part can show that earlier traffic is back, and with it a plan that can finish.
+        is_stuck = plan is not None and (plan.period != state.period.name or not seen.finished)
+        if is_stuck and len(state.periods) > 1:
+            return True
         has_promise = plan is not None and plan.promised
-        return coverage >= LEAST_COVERAGE and (in_doubt(track.doubt) or not has_promise)
+        return seen.coverage >= LEAST_COVERAGE and (in_doubt(track.doubt) or not has_promise)
 
     def share_to_read(self, state: State, track: Track, plan: SavedPlan | None) -> float:
         """The share of queries to read in full."""

@@ -88,25 +88,28 @@ class Review:
 
     def _period_that_fits(self, entries: Sequence[Entry]) -> Period | None:
         """Of the earlier periods that are like these queries, that whose plan serves them most cheaply."""
-        plans = {}
+        plans, unmatched = {}, set()
         for period in self._state.periods[:-1]:
             past = _comparable(period.entries, entries[-1])
             if chance_of_difference(_summaries(entries), _summaries(past)) > _LIKELY:
                 own = [plan for plan in reversed(self._track.plans) if plan.period == period.name]
                 if strategy := next(filter(None, (self._archive.plan(plan.file) for plan in own)), None):
                     plans[period.name] = strategy
+                if not past:
+                    unmatched.add(period.name)
         if not plans:
             return None
         records = self._archive.records(entries[-_MOST_REPLAYED:])
         in_use = self._strategy and self._archive.trial(self._strategy, records)
-        most_cost = in_use.cost / _MUCH_CHEAPER if in_use else np.inf
+        cost = in_use.cost if in_use else np.inf
         costs = {
             name: trial.cost
             for name, strategy in plans.items()
             if (trial := self._archive.trial(strategy, records))
             and trial.recall >= self._policy.goal.recall - 1e-9
             and trial.drifts < 0.5
-            and trial.cost <= most_cost
+            # Where the queries cannot be compared, only a clear saving is worth the risk.
+            and trial.cost <= cost * (_MUCH_CHEAPER if name in unmatched else 1 / _MUCH_CHEAPER)
         }
         fitting = [period for period in self._state.periods if period.name in costs]
         return min(fitting, key=lambda period: costs[period.name], default=None)

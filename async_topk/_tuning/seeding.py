@@ -19,5 +19,7 @@ def records_of(history: Iterable[ArrayLike], setup: Setup) -> list[Record]:
     for query in queries:
         rows = len(query.values)
         ids = query.record.ids if len(query.record.ids) == rows else tuple(map(str, range(rows)))
-        records.append(query.record._replace(ids=ids, values=query.record.values.copy(), gaps=(), labels=None))
+        records.append(
+            query.record._replace(ids=ids, values=query.record.values.copy(), gaps=(), labels=None)
+        )
     return records

@@ -156,8 +156,9 @@ class Track:
 
     def ranked_plans(self, period: str, key: str | None = None) -> list[SavedPlan]:
         """The plans in the order in which to use them: pinned, of this period, for this key, latest."""
+        latest_first = self.plans[::-1]
         return sorted(
-            reversed(self.plans),
+            latest_first,
             key=lambda plan: (plan.file != self.pinned, plan.period != period, key not in (None, plan.key)),
         )
 

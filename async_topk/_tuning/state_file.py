@@ -57,7 +57,7 @@ def _from_version_1(saved: dict[str, Any], entries: Sequence[Entry]) -> State:
     entries = [entry._replace(number=entry.number + recorded - len(entries)) for entry in entries]
     earlier = Period("before", [entry for entry in entries if entry.name < since])
     current = Period(since, [entry for entry in entries if entry.name >= since])
-    state = State([earlier, current], recorded=recorded)
+    state = State([earlier, current] if earlier.entries else [current], recorded=recorded)
     track = None
     for plan in saved["plans"]:
         track, period = state.use_track(plan.pop("goal")), plan.pop("since")
@@ -73,7 +73,11 @@ def _from_version_1(saved: dict[str, Any], entries: Sequence[Entry]) -> State:
     if not math.isfinite(track.totals.saved):  # Version 1 lost this sum at a query with no candidates.
         track.totals = track.totals._replace(saved=0.0)
     track.timeline = [track.totals]
-    track.restarts, track.fit_error, track.last_read = saved["restarts"], saved["fit_error"], saved["last_read"]
+    track.restarts, track.fit_error, track.last_read = (
+        saved["restarts"],
+        saved["fit_error"],
+        saved["last_read"],
+    )
     track.doubt = Doubt(saved["wealth"], saved["shortfall"], saved["drifts"])
     track.doubt.since = recorded - len(saved["recent"])
     if track.plans:

@@ -121,7 +121,9 @@ def _why_learning(policy: Policy, state: State, track: Track) -> str:
     goal, history = policy.goal, len(policy.history(state.period))
     if not track.totals.queries and not track.plans:
         others = [f"k={t.goal['k']} at {t.goal['recall']:g}" for t in state.tracks.values() if t.goal]
-        served = f", though the folder is used for {' and '.join(others)}" if track.goal == {} and others else ""
+        served = (
+            f", though the folder is used for {' and '.join(others)}" if track.goal == {} and others else ""
+        )
         return f"No query has been served for k={goal.k} at a recall of {goal.recall:g}{served}."
     if history >= policy.first:
         return "The last fit failed, so it has no plan." if track.fit_error else "A plan is yet to be fitted."

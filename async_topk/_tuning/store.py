@@ -1,5 +1,6 @@
 """Holds a tuning in memory, and keeps its folder up to date whenever it has one that can be written."""
 
+import errno
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from async_topk._tuning.state_file import encoded
 
 # Seconds to wait for another process's lock: as a rule, and once a wait has been in vain.
 _LOCK_WAIT, _SHORT_LOCK_WAIT = 2.0, 0.05
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class Store:
@@ -183,6 +185,8 @@ class Store:
             # The writers of records and plans wrap the system's error in one that names a draft file.
             error = problem if isinstance(problem, OSError) else problem.__cause__
             cause = getattr(error, "strerror", None) or problem
+            if getattr(error, "errno", None) in _NO_LOCKS:
+                cause = "its disk has no file locks"
             fault = (
                 f"the tuning folder {self.folder.path.parent} cannot be written ({cause}), "
                 "so this process goes on in memory until it can"

@@ -23,7 +23,7 @@ from async_topk import (
     read_history,
     top_k_blocking,
 )
-from async_topk._tuning import keeper
+from async_topk._tuning import keeper, policy
 from async_topk._tuning.folder import Folder
 from tests.tuning.world import ROWS, ask, attributes, matrix, run
 
@@ -96,7 +96,7 @@ async def test_recall_is_back_within_100_queries_of_a_shift(tuned, shift):
 
 
 async def test_with_no_shift_it_does_not_start_over_and_its_folder_stays_bounded(strategy, monkeypatch):
-    monkeypatch.setattr(keeper, "_MOST_RECORDS", 40)
+    monkeypatch.setattr(policy, "_MOST_RECORDS", 40)
     results, recalls = await run(strategy, 5000)
     assert (strategy.status().restarts, recalls.mean() >= 0.9) == (0, True)
     assert 100 < read_in_full(results) < 250
@@ -180,7 +180,7 @@ async def test_a_damaged_file_loses_nothing_else(tuned, name, content):
 
 def test_bad_input_is_named(tuned):
     [state] = tuned._root.glob("*/state.json")
-    state.write_text(state.read_text().replace('"version": 1', '"version": 2'))
+    state.write_text(state.read_text().replace('"version": 1', '"version": 3'))
     known = dict.fromkeys(["first", "second"], range(20))
     with pytest.raises(FormatError, match="newer release"):
         top_k_blocking(attributes(), range(20), strategy=tuned, known=known)
