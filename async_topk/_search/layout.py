@@ -70,7 +70,8 @@ class Layout:
         costs = np.array([attribute.cost for attribute in listed])
         per_token = np.array([attribute._token_costs for attribute in listed])
         flat = row_prices, request_prices, self.batch_sizes, per_token, request_prices
-        self.prices = Prices(self.groups, self.in_full, costs, *flat)
+        cache_discounts = np.array([attribute._cache_discount for attribute in listed])
+        self.prices = Prices(self.groups, self.in_full, costs, *flat, cache_discounts)
         if per_token.any():
             self.prices = self.prices.expecting(np.tile(ASSUMED_TOKENS, (self.width, 1)))
 

@@ -96,7 +96,7 @@ class CachedFetch(BatchFetch):
             self._report(error)
         rest = self._shared.deliver(self.query, self.column, rows)
         if len(rest):
-            await self._buy(rest)
+            await self.buy(rest)
 
     async def _bought(self, rows: Ints, values: Floats) -> None:
         ids = self.query.supply.cache_ids(self.endpoint, rows)
