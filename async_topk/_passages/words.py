@@ -18,13 +18,14 @@ Hashes = NDArray[np.uint64]
 
 # On English, five letters come within a few per cent of a real stemmer.
 _STEM_LETTERS = 5
+_ROOT_LETTERS = 3
 # Rerankers read only the start of a long text, so no more than this is split.
-_MOST_CHARACTERS = 20_000
-# No single step over this many characters holds the interpreter lock for as long as a millisecond.
-_CHARACTERS_AT_ONCE = 1 << 17
+MOST_CHARACTERS = 20_000
+# No single step over this many characters holds the interpreter lock for much over a millisecond.
+_CHARACTERS_AT_ONCE = 1 << 18
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
-_UNSEEN, _GAP, _DIGIT, _UNSPACED, _CAPITAL, _SMALL = range(6)
+_UNSEEN, _GAP, DIGIT, _UNSPACED, CAPITAL, _SMALL = range(6)
 _KIND_BITS = 3
 # These begin the Unicode names of the scripts that do not put a space after each word. Korean has spaces,
 # but joins particles to its words.
@@ -38,19 +39,28 @@ _CHARACTERS = np.zeros(0x110000, np.uint32)
 
 
 class Words(NamedTuple):
-    """The words of some texts, in order.
+    """These are the words of some texts, in order. Only `counts` has an entry for each text.
 
-    stems: a hash of each word's stem.
+    roots, stems, forms: hashes that tell words apart ever more finely. A root is three letters, or one
+        character of a script with no spaces. A form is the stem with the word's length and last letter.
+    lengths: in letters. A pair of characters counts as a word of middling length.
+    kinds: the kind of each word's first character, such as `DIGIT` or `CAPITAL`.
     counts: how many words each text has.
     """
 
+    roots: Hashes
     stems: Hashes
+    forms: Hashes
+    lengths: Ints
+    kinds: NDArray[np.uint8]
     counts: Ints
 
 
 def split(texts: Sequence[str]) -> Words:
     """The words of at least one text."""
     parts = [_split_together(group) for group in _groups(texts)]
+    if len(parts) == 1:
+        return parts[0]
     return Words(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -61,7 +71,7 @@ def _groups(texts: Sequence[str]) -> Iterator[list[str]]:
         if size > _CHARACTERS_AT_ONCE:
             yield group
             group, size = [], 0
-        group.append(unicodedata.normalize("NFC", text[:_MOST_CHARACTERS]))
+        group.append(unicodedata.normalize("NFC", text[:MOST_CHARACTERS]))
         size += len(group[-1]) + 1
     yield group
 
@@ -71,19 +81,26 @@ def _split_together(texts: list[str]) -> Words:
     entries = _look_up(np.frombuffer(joined.encode("utf-32-le", "surrogatepass"), np.uint32))
     kinds = entries.astype(np.uint8) & ((1 << _KIND_BITS) - 1)
     before, after = kinds[:-1], kinds[1:]
-    continues = (before == after) | ((before == _CAPITAL) & (after == _SMALL))
+    continues = (before == after) | ((before == CAPITAL) & (after == _SMALL))
     borders = np.flatnonzero(~continues | (after == _UNSPACED)) + 1
     in_word = np.flatnonzero(kinds[borders] != _GAP)
     starts = borders[in_word]
     lengths = borders[in_word + 1] - starts
-    lengths += (kinds[starts] == _UNSPACED) & (kinds[starts + 1] == _UNSPACED)
+    first_kinds = kinds[starts]
+    unspaced = np.flatnonzero(first_kinds == _UNSPACED)
+    lengths[unspaced] += kinds[starts[unspaced] + 1] == _UNSPACED
 
-    stems = np.zeros(len(starts), np.uint64)
+    hashes = [np.zeros(len(starts), np.uint64)]
     for place in range(_STEM_LETTERS):
-        stems += (entries[place:][starts] >> _KIND_BITS) * (lengths > place)
-        stems *= _MULTIPLIER
+        letters = (entries[place:].take(starts) >> _KIND_BITS) * (lengths > place)
+        hashes.append((hashes[-1] + letters) * _MULTIPLIER)
+    roots, stems = hashes[_ROOT_LETTERS], hashes[_STEM_LETTERS]
+    roots[unspaced] = hashes[1][unspaced]
+    last_letters = entries.take(starts + lengths - 1) >> _KIND_BITS
+    forms = (stems + last_letters) * _MULTIPLIER + lengths.astype(np.uint64)
+    lengths[unspaced] = _STEM_LETTERS
     ends = np.cumsum([len(text) + 1 for text in texts])
-    return Words(stems, np.diff(np.searchsorted(starts, ends), prepend=0))
+    return Words(roots, stems, forms, lengths, first_kinds, np.diff(np.searchsorted(starts, ends), prepend=0))
 
 
 def _look_up(code_points: NDArray[np.uint32]) -> NDArray[np.uint32]:
@@ -100,13 +117,13 @@ def _look_up(code_points: NDArray[np.uint32]) -> NDArray[np.uint32]:
 def _kind(character: str) -> int:
     category = unicodedata.category(character)
     if category == "Nd":
-        return _DIGIT
+        return DIGIT
     if category[0] not in "LMN":
         return _GAP
     if unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS):
         return _UNSPACED
     if character.isupper():
-        return _CAPITAL
+        return CAPITAL
     return _SMALL
 
 
