@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from async_topk._attribute import Attribute, request_groups, shared_setting
 from async_topk._cli.flags import add_live_flags
 from async_topk._cli.id_files import as_id, open_input
-from async_topk._cli.inputs import config_of, context_of
+from async_topk._cli.inputs import config_of, context_of, text_categories
 from async_topk._cli.query_files import FileQuery, needs_texts, read_candidates, read_queries
 from async_topk._cli.terminal import (
     Exit,
@@ -26,8 +28,10 @@ from async_topk._config import Config
 from async_topk._errors import ArgumentError
 from async_topk._limits import RetryPolicy
 from async_topk._result import Bill, QueryError
+from async_topk._search.layout import Layout
+from async_topk._search.scoring import Scorer
 from async_topk._strategies.exhaustive import Exhaustive
-from async_topk._types import Id
+from async_topk._types import Floats, Id
 
 _SAMPLE_TEXT = "This passage checks that the service answers."
 _SAMPLE_QUESTION = "Does the service answer?"
@@ -40,9 +44,24 @@ class _Finding:
 
     name: str
     ok: bool
-    value: float | None = None
+    value: float | str | None = None
     seconds: float | None = None
     message: str = ""
+
+
+class _NoScore(Scorer):
+    """This stands in for the config's score, so that some attributes can be read without the others."""
+
+    slow = False
+
+    def __init__(self, members: Sequence[Attribute], layout: Layout) -> None:
+        self.needed = np.ones(len(members), np.bool_)
+        self.linear_part = np.zeros(len(members))
+        of_name = {layout.names[column]: own for column, own in layout.scorer.categories.items()}
+        self.categories = {at: of_name[each.name] for at, each in enumerate(members) if each.name in of_name}
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.zeros(len(values))
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -73,7 +92,8 @@ def run(options: Namespace) -> Exit:
     ]
     groups = [[config.attributes[column] for column in group] for group in request_groups(config.attributes)]
     groups = [members for members in groups if not members[0]._comes_with_query]
-    clients = [Client(_tried_once(members)) for members in groups]
+    layout = Layout(config.attributes, config.score)
+    clients = [Client(_tried_once(members), score=_NoScore(members, layout)) for members in groups]
     sample = _sample(options, config, [member for members in groups for member in members])
 
     async def probe_all() -> list[list[_Finding]]:
@@ -143,7 +163,9 @@ def _given_query(options: Namespace, config: Config, asked: Sequence[Attribute])
     elif options.ids:
         file = open_input(options.ids, options.encoding)
         from_file = () if options.text else asked
-        return read_candidates(file, from_file, column=options.id_column, integers=integers)
+        return read_candidates(
+            file, from_file, column=options.id_column, integers=integers, categories=text_categories(config)
+        )
     elif config._check_id is not None:
         ids = [as_id(config._check_id, "check.id", integers)]
     else:
@@ -179,9 +201,9 @@ def _with_question(sample: dict[str, Any], members: Sequence[Attribute], config:
 
 
 def _tried_once(members: Sequence[Attribute]) -> list[Attribute]:
-    """A retry would hide the fault that is being looked for. A weight stands in for the model."""
+    """A retry would hide the fault that is being looked for."""
     once = replace(shared_setting(members, "retry") or RetryPolicy(), attempts=1, hedge_after=None)
-    return [replace(member, retry=once, weight=1.0) for member in members]
+    return [replace(member, retry=once, weight=None) for member in members]
 
 
 async def _probe(client: Client, members: Sequence[Attribute], sample: dict[str, Any]) -> list[_Finding]:
@@ -196,11 +218,12 @@ async def _probe(client: Client, members: Sequence[Attribute], sample: dict[str,
     seconds = result.bill.attributes[members[0].name].latency
     findings = []
     for member in members:
-        found = _Finding(member.name, ok=True, value=result.items[0].values[member.name], seconds=seconds)
+        value = result.items[0].values[member.name]
+        found = _Finding(member.name, ok=True, value=value, seconds=seconds)
         if result.bill.attributes[member.name].missing:
             found = replace(found, value=None, message=_NO_VALUE)
         elif (
-            member.bounds and not member.bounds[0] <= result.items[0].values[member.name] <= member.bounds[1]
+            member.bounds and not isinstance(value, str) and not member.bounds[0] <= value <= member.bounds[1]
         ):
             outside = "outside the declared bounds [{:g}, {:g}]".format(*member.bounds)
             found = replace(found, ok=False, message=outside)
@@ -210,7 +233,9 @@ async def _probe(client: Client, members: Sequence[Attribute], sample: dict[str,
 
 def _row(finding: _Finding) -> tuple[str, ...]:
     value = latency = ""
-    if finding.value is not None:
+    if isinstance(finding.value, str):
+        value = finding.value
+    elif finding.value is not None:
         value = f"{finding.value:.6g}"
     if finding.seconds is not None:
         latency = f"{finding.seconds * 1000:.0f} ms"

@@ -2,13 +2,17 @@
 
 import os
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
 from importlib.util import find_spec
 
-from async_topk._attribute import Attribute
 from async_topk._checks import real_number
-from async_topk._cli.flags import FITTED, add_attributes_flag, add_fitting_flags, add_table_flags
-from async_topk._cli.inputs import check_output, histories_of, offline_config_of
+from async_topk._cli.flags import (
+    FITTED,
+    add_attributes_flag,
+    add_fitting_flags,
+    add_min_score_flag,
+    add_table_flags,
+)
+from async_topk._cli.inputs import check_output, histories_of, min_score_of, offline_config_of
 from async_topk._cli.strategies import (
     DEFAULT_RECALL,
     FOR_MODELS,
@@ -27,6 +31,7 @@ from async_topk._cli.terminal import (
     progress_bar,
     say,
 )
+from async_topk._config import Config
 from async_topk._errors import ArgumentError
 from async_topk._evaluation.comparison import evaluate
 from async_topk._evaluation.report import Evaluation, Measure
@@ -63,6 +68,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("-k", type=int, help="how many winners; the default is a saved strategy's k, or 10")
     add("--budget", type=float, metavar="COST", help="the most that each query may spend")
+    add_min_score_flag(parser)
     add("--curves", action="store_true", help="also sweep each strategy's cost-recall curve, which is slower")
     add("--plot", metavar="FILE", help="draw those curves to a .png, .svg or .pdf file")
     add("--json", action="store_true", help="print JSON")
@@ -83,9 +89,10 @@ def run(options: Namespace) -> Exit:
     if options.plot:
         _check_plot(options.plot)
     ready = {name: saved_or_unfitted(name) for name in names if name not in kinds}
+    min_score = min_score_of(options, config)
     k = k_for(options.k, list(ready.values()))
     with progress_bar("Reading history"):
-        train, test = _split(options, attributes, fitting=bool(kinds))
+        train, test = _split(options, config, fitting=bool(kinds))
     weights_vary = options.weights or any(query.weights for query in (*train._queries, *test._queries))
     if weights_vary and not options.strategy:
         say("note: the weights vary by query, so only adaptive is fitted")
@@ -109,6 +116,7 @@ def run(options: Namespace) -> Exit:
             score=config.score,
             weights=weights,
             budget=options.budget,
+            min_score=min_score,
             curves=curves,
             round_trips=True,
             progress=advance,
@@ -141,7 +149,7 @@ def _check_plot(path: str) -> None:
     check_output(path)
 
 
-def _split(options: Namespace, attributes: Sequence[Attribute], *, fitting: bool) -> tuple[History, History]:
+def _split(options: Namespace, config: Config, *, fitting: bool) -> tuple[History, History]:
     """Returns the queries to fit on and those to replay. The later ones are replayed, as in real use."""
     share = _TEST_SHARE if options.test_share is None else options.test_share
     share = real_number("--test-share", share, above=0, maximum=0.99)
@@ -150,9 +158,9 @@ def _split(options: Namespace, attributes: Sequence[Attribute], *, fitting: bool
     if options.train and options.test_share is not None:
         raise ArgumentError("give --train or --test-share, not both")
     if options.train:
-        test, train = histories_of([options.history, options.train], attributes, options)
+        test, train = histories_of([options.history, options.train], config, options)
         return train, test
-    (history,) = histories_of([options.history], attributes, options)
+    (history,) = histories_of([options.history], config, options)
     if not fitting:
         return history[:0], history
     if len(history) < 2:

@@ -61,7 +61,7 @@ def run(options: Namespace) -> Exit:
     check_output(options.output, *options.history, *inputs)
     attributes = config.attributes
     with progress_bar("Reading history"):
-        (history,) = histories_of([options.history], attributes, options)
+        (history,) = histories_of([options.history], config, options)
     with progress_bar("Fitting") as advance:
         strategy = fit_kind(
             options.strategy, history, attributes, k_for(options.k, []), settings, advance, config.score

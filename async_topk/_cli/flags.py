@@ -67,7 +67,7 @@ def add_fitting_flags(parser: ArgumentParser) -> None:
     add(
         "--score",
         metavar="FILE",
-        help="a LightGBM or XGBoost model to rank by, in place of the config's score",
+        help="a LightGBM, XGBoost or CatBoost model to rank by, in place of the config's score",
     )
     add("--schedule", metavar="NAME", help="pr, mpro, ub: A, B, C, D, learned or names with commas")
     add("--alpha", type=float, metavar="P", help="pr: set its threshold, in place of --recall")

@@ -8,7 +8,6 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from async_topk._attribute import Attribute
 from async_topk._checks import real_number
 from async_topk._cli.flags import DEFAULT_CONFIG
 from async_topk._cli.strategies import DEFAULT_K as DEFAULT_K
@@ -23,6 +22,7 @@ from async_topk._files.keyed import first_line
 from async_topk._files.text import TextFile
 from async_topk._history import History
 from async_topk._history.reading import HistoryReader
+from async_topk._search.layout import Layout
 from async_topk._search.models import load_model
 
 # Excel may start a CSV with `sep=;`, which is no key of a config.
@@ -46,15 +46,18 @@ def offline_config_of(options: Namespace) -> Config:
     return Config(attributes, cache=None, id_type="text", score=score)
 
 
-def histories_of(
-    sources: Sequence[Any], attributes: Sequence[Attribute], options: Namespace
-) -> list[History]:
+def text_categories(config: Config) -> list[str]:
+    """Returns the attributes whose cells must be kept as written, such as a shop that is called 007."""
+    return Layout(config.attributes, config.score).text_categories
+
+
+def histories_of(sources: Sequence[Any], config: Config, options: Namespace) -> list[History]:
     """Missing cells are NaN, which fitting and the mock server each treat in their own way."""
     by_attribute = [entry for entry in options.tokens_column if "=" in entry]
     if len(options.tokens_column) > max(1, len(by_attribute)):
         raise ArgumentError("--tokens-column takes one NAME, or ATTRIBUTE=NAME for each attribute")
     reader = HistoryReader(
-        attributes,
+        config.attributes,
         options.query_column,
         options.id_column,
         dict(_pairs(options.column, "--column")),
@@ -62,6 +65,7 @@ def histories_of(
         dict(_pairs(by_attribute, "--tokens-column")) or next(iter(options.tokens_column), None),
         options.encoding,
         options.decimal,
+        text_categories(config),
     )
     histories = reader.read(*sources)
     for source, history in zip(sources, histories, strict=True):

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from async_topk._attribute import Attribute
+from async_topk._categories import is_digest
 from async_topk._checks import real_number, whole_number
 from async_topk._cli.flags import DEFAULT_CONFIG
 from async_topk._cli.inputs import histories_of, offline_config_of, refuse_table_options
 from async_topk._cli.terminal import counted
+from async_topk._config import Config
 from async_topk._data import load_flights
 from async_topk._errors import ArgumentError
 from async_topk._files.delimited import numeric_columns
@@ -49,9 +51,11 @@ def stock_of(options: Namespace) -> Stock:
     if options.table is not None:
         if options.rows is not None:
             raise ArgumentError("give a table or --rows, not both")
-        attributes = _table_attributes(options)
-        (table,) = histories_of([options.table], attributes, options)
-        return Stock(options.table, attributes, table.queries, table.ids, list(table))
+        config = _table_config(options)
+        (table,) = histories_of([options.table], config, options)
+        if any(is_digest(matrix).any() for matrix in table):
+            raise ArgumentError(f"{options.table} has categories that are text, and mock serves only numbers")
+        return Stock(options.table, config.attributes, table.queries, table.ids, list(table))
     refuse_table_options(options, "no table is given")
     if options.rows is not None or options.config is not None:
         return _generated(options)
@@ -69,14 +73,14 @@ def _flights() -> Stock:
     return Stock(f"{len(days)} days of flights", attributes, days, ids, [*train, test[new]])
 
 
-def _table_attributes(options: Namespace) -> Sequence[Attribute]:
+def _table_config(options: Namespace) -> Config:
     """With no config, each column of numbers in a CSV gets a weight and a cost of 1."""
     # A shell creates the file that --print-config is sent to before this runs.
     if options.config is None and not (os.path.exists(DEFAULT_CONFIG) and os.path.getsize(DEFAULT_CONFIG)):
         file = TextFile(part_paths(options.table)[0], max_bytes=MAX_BYTES, encoding=options.encoding)
         if not file.is_parquet and (names := numeric_columns(file, options.query_column, options.id_column)):
-            return [Attribute(name, 1) for name in names]
-    return offline_config_of(options).attributes
+            return Config(tuple(Attribute(name, 1) for name in names), cache=None, id_type="text")
+    return offline_config_of(options)
 
 
 def _generated(options: Namespace) -> Stock:

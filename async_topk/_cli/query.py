@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 from typing import Any
 
-from async_topk._cli.flags import add_live_flags, add_query_limit_flags
+from async_topk._cli.flags import add_live_flags, add_min_score_flag, add_query_limit_flags
 from async_topk._cli.id_files import open_input
-from async_topk._cli.inputs import config_of, context_of, weights_of
+from async_topk._cli.inputs import config_of, context_of, min_score_of, text_categories, weights_of
 from async_topk._cli.query_files import FileQuery, read_candidates, read_queries
 from async_topk._cli.results import FORMATS, ResultPrinter, bill_line
 from async_topk._cli.strategies import k_for, saved_or_unfitted
@@ -17,7 +17,7 @@ from async_topk._client import Client
 from async_topk._config import Config
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._result import QueryError
-from async_topk._scheduler.arguments import QUERY_KEYS, ArgumentReader, Call
+from async_topk._scheduler.arguments import ArgumentReader, Call
 from async_topk._search.layout import Layout
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.exhaustive import Exhaustive
@@ -34,8 +34,9 @@ ids:
   The JSON or CSV of an earlier result will do too. A file may have up to 256 MiB.
 
 --queries:
-  A line needs "ids", and may have "name", "context", "known", "texts" and "weights". Every line is
-  checked before any is run. Each query gets one line of the table or of the JSON.
+  A line needs "ids", and may have "name", "context", "known", "texts" and "weights". Its own "k",
+  "min_score", "budget", "timeout" or "on_error" takes the place of the flag. Every line is checked
+  before any is run. Each query gets one line of the table or of the JSON, and --record keeps its name.
 
 --format csv:
   It is made for spreadsheets. An id that one would change or run, such as 007, 1e5, MAR1 or =A1, is
@@ -64,6 +65,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="ATTRIBUTE=NUMBER",
         help="in place of the config's; may be repeated",
     )
+    add_min_score_flag(parser)
     add_query_limit_flags(parser)
     add("--record", metavar="FILE", help="read everything, and add it to this history file")
     add(
@@ -85,9 +87,14 @@ def run(options: Namespace) -> Exit:
     queries = _queries(options, config)
     names = [attribute.name for attribute in config.attributes]
     printer = ResultPrinter(options.format, names, queries, many=bool(options.queries))
-    client = config.client(record=options.record, audit=options.audit)
+    # The command ends with its last answer, so it has no later time in which to read for audits.
+    client = replace(config, background_allowance=None).client(record=options.record, audit=options.audit)
     settings = {key: getattr(options, key) for key in ("budget", "timeout", "on_error")}
-    settings |= {"strategy": strategy, "k": k_for(options.k, [strategy])}
+    settings |= {
+        "strategy": strategy,
+        "k": k_for(options.k, [strategy]),
+        "min_score": min_score_of(options, config),
+    }
 
     _check_all(queries, settings, config)
 
@@ -114,7 +121,7 @@ def run(options: Namespace) -> Exit:
     return Exit.COMPLETE if set(printer.stop_reasons) == {"complete"} else Exit.PARTIAL
 
 
-def _strategy(options: Namespace, config: Config) -> Strategy | None:
+def _strategy(options: Namespace, config: Config) -> Strategy | SelfTuning | None:
     if options.self_tuning is not None:
         if options.strategy or options.record:
             raise ArgumentError(
@@ -143,7 +150,15 @@ def _queries(options: Namespace, config: Config) -> list[FileQuery]:
     if options.queries:
         queries = read_queries(file, integers=integers)
     else:
-        queries = [read_candidates(file, config.attributes, column=options.id_column, integers=integers)]
+        queries = [
+            read_candidates(
+                file,
+                config.attributes,
+                column=options.id_column,
+                integers=integers,
+                categories=text_categories(config),
+            )
+        ]
         if not queries[0].ids:
             say(f"warning: {file.name} holds no id")
     return [_with_shared(query, shared) for query in queries]
@@ -162,11 +177,11 @@ def _check_all(queries: list[FileQuery], settings: dict[str, Any], config: Confi
     shared = Call(**given)
     reader.read(shared)
     for query in queries:
-        arguments = settings | query.options
+        call = shared.overridden_by(query.options)
         try:
-            reader.read(shared.overridden_by(query.options))
+            reader.read(call)
             # Going on past failures is a way to do without some texts.
-            if arguments["on_error"] != "degrade":
+            if call.on_error != "degrade":
                 _check_own_texts(query, config)
         except ArgumentError as error:
             raise ArgumentError(": ".join(filter(None, (query.where, str(error))))) from None
@@ -179,15 +194,11 @@ def _check_own_texts(query: FileQuery, config: Config) -> None:
             raise ArgumentError(f"the source of attribute {name!r} has no text for id {lacking[0]!r}")
 
 
-def _arguments(query: FileQuery) -> dict[str, Any]:
-    return {key: value for key, value in query.options.items() if key in QUERY_KEYS}
-
-
 async def _ask_one(
     client: Client, query: FileQuery, settings: dict[str, Any], printer: ResultPrinter
 ) -> None:
     with progress_bar("Querying") as advance:
-        async with client.stream(**settings | _arguments(query)) as snapshots:
+        async with client.stream(**settings | query.options) as snapshots:
             async for snapshot in snapshots:
                 settled = 1 - snapshot.open_rows / max(1, len(query.ids))
                 advance(settled, f"spent {amount(snapshot.cost)} ({snapshot.cost_fraction:.0%} of full)")
@@ -203,7 +214,7 @@ async def _ask_many(
             # A batch would outrun the first fit, and be read in full.
             if isinstance(strategy := settings["strategy"], SelfTuning):
                 await asyncio.to_thread(strategy.wait)
-            yield _arguments(query)
+            yield query.options
 
     with progress_bar("Querying") as advance:
         async with client.top_k_many(drawn(), **settings) as results:

@@ -2,11 +2,12 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from async_topk._attribute import Attribute
+from async_topk._categories import Value, values_of
 from async_topk._checks import suggestion
 from async_topk._cli.id_files import checked_ids, id_column, json_or_none, read_ids
 from async_topk._cli.spreadsheets import from_spreadsheet
@@ -19,7 +20,7 @@ from async_topk._scheduler.arguments import QUERY_KEYS
 from async_topk._types import Id
 
 # A line may give any option of `top_k` that JSON can spell.
-LINE_KEYS = tuple(dict.fromkeys(key for key in (*QUERY_KEYS, "name") if key != "strategy"))
+LINE_KEYS = tuple(key for key in QUERY_KEYS if key != "strategy")
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,12 @@ def _check_keys(line: dict[str, Any], where: str) -> None:
 
 
 def read_candidates(
-    file: TextFile, attributes: Sequence[Attribute], *, column: str | None = None, integers: bool = False
+    file: TextFile,
+    attributes: Sequence[Attribute],
+    *,
+    column: str | None = None,
+    integers: bool = False,
+    categories: Collection[str] = (),
 ) -> FileQuery:
     """Reads one query from a file of ids. A table also gives the values and texts that `attributes` need."""
     ids = read_ids(file, column=column, integers=integers)
@@ -107,18 +113,19 @@ def read_candidates(
             cells = (text for _, (_, text) in read_cells(file, (column, "text"), hint=ENCODING_HINT))
             options["texts"] = {id_: text for id_, text in zip(ids, cells, strict=True) if text.strip()}
         if known:
-            options["known"] = _known_values(file, known, column, integers)
+            options["known"] = _known_values(file, known, column, integers, categories)
     return FileQuery("1", "", options)
 
 
 def _known_values(
-    file: TextFile, known: Sequence[Attribute], column: str, integers: bool
-) -> dict[str, dict[Id, float]]:
-    table = HistoryReader(known, id=column).read(file)[0]._with_gaps()
+    file: TextFile, known: Sequence[Attribute], column: str, integers: bool, categories: Collection[str]
+) -> dict[str, dict[Id, Value]]:
+    as_written = [attribute.name for attribute in known if attribute.name in categories]
+    table = HistoryReader(known, id=column, categories=as_written).read(file)[0]._with_gaps()
     if len(table) > 1:
         raise FormatError(f"{file.name} holds {len(table)} queries; give one, or use --queries")
     ids = checked_ids((("", from_spreadsheet(id_)) for id_ in table.ids[0]), file.name, integers)
-    columns = zip(known, table[0].T.tolist(), strict=True)
+    columns = zip(known, values_of(table[0].T), strict=True)
     return {attribute.name: dict(zip(ids, values, strict=True)) for attribute, values in columns}
 
 

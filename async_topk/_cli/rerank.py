@@ -5,7 +5,7 @@ import math
 import os
 from argparse import ArgumentParser, Namespace
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -82,7 +82,7 @@ def run(options: Namespace) -> Exit:
     questions = questions_for(first_run, options)
     config = reranker_config_of(options)
     # Nobody waits for a single answer here, so there is no reason to put off the reading for audits.
-    with reranker_of(options, config, background_allowance=None) as reranker:
+    with reranker_of(options, replace(config, background_allowance=None)) as reranker:
         batch = Batch(reranker, config, journal, options)
         answers = batch.answer(topics_of(first_run, questions, options))
         bill = reranker.bill
@@ -136,6 +136,8 @@ def _qrels_for(first_run: Run, options: Namespace) -> Qrels:
     qrels = read_qrels(options.qrels, encoding=options.encoding)
     if qrels.keys().isdisjoint(first_run):
         raise FormatError(f"{options.qrels} judges none of the run's queries; is it of the same split?")
+    if all(grades.keys().isdisjoint(first_run.get(name, ())) for name, grades in qrels.items()):
+        say(f"warning: {options.qrels} judges none of the run's candidates; are the ids written alike?")
     return qrels
 
 

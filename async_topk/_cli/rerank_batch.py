@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from async_topk._attribute import Field, callable_of
+from async_topk._attribute import Field
 from async_topk._cli.id_files import as_id
 from async_topk._cli.inputs import context_of, min_score_of
 from async_topk._cli.rerank_inputs import Topic
@@ -140,8 +140,7 @@ def _scoring_of(config: Config) -> list[object]:
     """Returns all that a passage's score depends on in the config."""
     parts: list[object] = []
     for attribute in config.attributes:
-        source = callable_of(attribute)
-        identity = getattr(source, "_values_key", getattr(source, "cache_key", None))
+        identity = attribute._traits.history_key
         field = attribute.source.name if isinstance(attribute.source, Field) else None
         parts.append(
             [attribute.name, attribute.weight, attribute.missing, attribute.version, identity, field]

@@ -52,6 +52,9 @@ def topics_of(run: Run, questions: dict[str, str], options: Namespace) -> list[T
         )
     missing = [id_ for id_ in wanted if id_ not in texts]
     _report_missing(missing, len(wanted), f"ids are not in {options.corpus}", "left unscored", options)
+    if blank := [id_ for id_, text in texts.items() if not text.strip()]:
+        examples = listing(blank, _EXAMPLES_SHOWN)
+        say(f"warning: {len(blank):,} of the {len(texts):,} passages are blank ({examples})")
 
     topics = []
     for name, ids in candidates.items():

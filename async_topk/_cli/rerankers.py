@@ -4,7 +4,6 @@ import os
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from async_topk._blocking import BlockingClient
 from async_topk._checks import real_number
 from async_topk._cli.flags import DEFAULT_CONFIG
 from async_topk._cli.inputs import config_of
@@ -57,16 +56,15 @@ def tuning_of(options: Namespace, config: Config) -> dict[str, Any]:
     return {"folder": None, **(config._tuning or {}), **given}
 
 
-def reranker_of(options: Namespace, config: Config | None = None, **settings: Any) -> Reranker:
-    """`settings` are further arguments of `Reranker`, which win over the config's."""
-    config = config or reranker_config_of(options)
+def reranker_of(options: Namespace, config: Config) -> Reranker:
     tuning = tuning_of(options, config)
+    goal: dict[str, Any]
     if "recall" in tuning and real_number("--recall", tuning["recall"], above=0, maximum=1) == 1:
         goal = {"k": tuning.get("k"), "recall": 1}
     else:
         goal = {"strategy": SelfTuning(**tuning)}
-    settings = {"cache": config.cache, "background_allowance": config.background_allowance} | settings
-    if config.score is None:
-        return Reranker(config.attributes, **goal, **settings)
-    stated = {name: value for name, value in settings.items() if value is not None}
-    return Reranker(BlockingClient(config.attributes, score=config.score, **stated), **goal)
+    if config.score is not None:
+        return Reranker(config.blocking_client(), **goal)
+    return Reranker(
+        config.attributes, cache=config.cache, background_allowance=config.background_allowance, **goal
+    )

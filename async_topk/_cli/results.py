@@ -116,7 +116,8 @@ class ResultPrinter:
             writer.writerow(self._start_csv())
         for rank, item in enumerate(result.items, 1):
             row = [rank, _csv_cell(item.id), item.score, str(item.estimated).lower()]
-            row += [item.values.get(name, "") for name in self._names]
+            values = (item.values.get(name, "") for name in self._names)
+            row += [_csv_cell(value) if isinstance(value, str) else value for value in values]
             if self._many:
                 row.insert(0, _csv_cell(label))
             writer.writerow(row)

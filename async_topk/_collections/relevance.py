@@ -9,7 +9,7 @@ import numpy as np
 
 from async_topk._checks import excerpt
 from async_topk._collections.columns import find_header, first_present, open_collection
-from async_topk._collections.runs import Run, finite_number, spaced_rows
+from async_topk._collections.runs import Run, spaced_rows, whole_cell
 from async_topk._errors import FormatError
 from async_topk._files.cells import read_cells
 from async_topk._files.keyed import first_line, is_json
@@ -33,10 +33,8 @@ def read_qrels(path: FilePath, *, encoding: str | None = None) -> Qrels:
     for where, (query, id_, cell) in _judgements(file):
         if not query or not id_:
             raise FormatError(f"{where}: a judgement needs both a query and an id")
-        grade = finite_number(cell, "grade", where)
-        if not grade.is_integer():
-            raise FormatError(f"{where}: the grade must be a whole number, not {excerpt(cell)}")
-        if qrels.setdefault(query, {}).setdefault(id_, int(grade)) != grade:
+        grade = int(whole_cell(cell, "grade", where))
+        if qrels.setdefault(query, {}).setdefault(id_, grade) != grade:
             raise FormatError(f"{where}: query {query!r} already has another grade for the id {id_!r}")
     if not qrels:
         raise FormatError(f"{file.name} holds no judgement")

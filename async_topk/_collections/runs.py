@@ -37,8 +37,8 @@ def read_run(path: FilePath, *, encoding: str | None = None) -> Run:
             run[query], ranks[query] = {}, array("d")
         if id_ in run[query]:
             raise FormatError(f"{where}: query {query!r} already has the id {id_!r}")
-        ranks[query].append(finite_number(rank, "rank", where))
-        run[query][id_] = finite_number(score, "score", where)
+        ranks[query].append(whole_cell(rank, "rank", where))
+        run[query][id_] = _finite_cell(score, "score", where)
     if not run:
         raise FormatError(f"{file.name} holds no query")
 
@@ -71,7 +71,14 @@ def spaced_rows(file: TextFile) -> Iterator[tuple[str, list[str]]]:
                 yield where, line.split()
 
 
-def finite_number(cell: str, name: str, where: str) -> float:
+def whole_cell(cell: str, name: str, where: str) -> float:
+    number = _finite_cell(cell, name, where)
+    if not number.is_integer():
+        raise FormatError(f"{where}: the {name} must be a whole number, not {excerpt(cell)}")
+    return number
+
+
+def _finite_cell(cell: str, name: str, where: str) -> float:
     try:
         number = float(cell)
     except ValueError:

@@ -132,8 +132,8 @@ class _Reader:
             return self._json_rows(file)
         if header := find_header(file, self._kind.ids, self._kind.texts):
             return self._table_rows(file, header)
-        if not file.is_parquet and "\t" in first_line(file):
-            return self._bare_rows(file)
+        if not file.is_parquet and len(first := _first_cells(file)) > 1:
+            return self._bare_rows(file, first)
         raise FormatError(
             f"{file.name} has no columns of ids and texts: give JSON Lines or a table with the columns "
             f"{self._kind.ids[0]!r} and {self._kind.texts[0]!r}, or an id, a tab and a text on each line"
@@ -151,9 +151,13 @@ class _Reader:
             if self._wants(id_.strip()):
                 yield _Row(place, id_.strip(), *cells)
 
-    def _bare_rows(self, file: TextFile) -> Iterator[_Row]:
+    def _bare_rows(self, file: TextFile, first: list[str]) -> Iterator[_Row]:
         """MS MARCO's files have no header. A passage is `id, text`, and a page is `id, url, title, text`."""
-        first = first_line(file).split("\t")
+        if len(first[0].split()) > len(first[1].split()) == 1 and len(first) == 2:
+            raise FormatError(
+                f"{file.name}: {excerpt(first[0])} looks like a text, where an id should be; "
+                "add a header that names the columns id and text"
+            )
         are_pages = len(first) == 4 and re.match(r'"?https?://', first[1]) is not None
         width = 4 if are_pages else 2
         quoted = _is_quoted(file)
@@ -161,7 +165,7 @@ class _Reader:
             for number, line in enumerate(text, 1):
                 cells = line.removesuffix("\n").split("\t")
                 if len(cells) != width or not cells[0] or cells[0][0] == "#":
-                    if not line.strip(" \t\n\x1a") or line.startswith(("# ", "```")):
+                    if _is_filler(line):
                         continue
                     _check_width(cells, width, f"{file.name}, line {number}")
                 if quoted:
@@ -228,6 +232,16 @@ def _json_text(record: dict[str, Any], key: str | None, where: str) -> str:
     if not isinstance(value, str):
         raise FormatError(f"{where}: {key!r} must be text, not {excerpt(value)}")
     return value
+
+
+def _is_filler(line: str) -> bool:
+    return not line.strip(" \t\n\x1a") or line.startswith(("# ", "```"))
+
+
+def _first_cells(file: TextFile) -> list[str]:
+    with file.open() as text:
+        first = next((line for line in text if not _is_filler(line)), "")
+    return first.removesuffix("\n").split("\t")
 
 
 def _check_width(cells: list[str], width: int, where: str) -> None:

@@ -17,7 +17,7 @@ from async_topk._events import Event
 from async_topk._files.text import FilePath, TextFile
 from async_topk._search.layout import Layout
 from async_topk._search.models import load_model
-from async_topk._search.strategy import Strategy
+from async_topk._tuning import SelfTuning
 from async_topk._types import Id
 
 # Each version only adds keys, so one reader serves all. Stating it tells an older release to upgrade.
@@ -60,7 +60,7 @@ class Config:
     _check_id: object = field(default=None, repr=False)
     _check_context: Mapping[str, Any] = field(default_factory=dict, repr=False)
     score: object = field(default=None, repr=False)
-    strategy: Strategy | None = None
+    strategy: SelfTuning | None = None
     _check_text: str | None = field(default=None, repr=False)
     _score_file: str | None = field(default=None, repr=False)
     # For each attribute whose source has its own texts, the ids that it has one for.
@@ -77,10 +77,8 @@ class Config:
         audit: float = 0.0,
         on_event: Callable[[Event], object] | None = None,
     ) -> Client:
-        """Makes a `Client` with these attributes, this score and this cache."""
-        return Client(
-            self.attributes, score=self.score, cache=self.cache, record=record, audit=audit, on_event=on_event
-        )
+        """Makes a `Client` with these attributes, and this score, cache and allowance."""
+        return Client(self.attributes, record=record, audit=audit, on_event=on_event, **self._client_settings)
 
     def blocking_client(
         self,
@@ -89,20 +87,31 @@ class Config:
         audit: float = 0.0,
         on_event: Callable[[Event], object] | None = None,
     ) -> BlockingClient:
-        """Makes a `BlockingClient` with these attributes, this score and this cache."""
+        """Makes a `BlockingClient` with these attributes, and this score, cache and allowance."""
         return BlockingClient(
-            self.attributes, score=self.score, cache=self.cache, record=record, audit=audit, on_event=on_event
+            self.attributes, record=record, audit=audit, on_event=on_event, **self._client_settings
         )
+
+    @property
+    def _client_settings(self) -> dict[str, Any]:
+        settings = {
+            "score": self.score,
+            "cache": self.cache,
+            "background_allowance": self.background_allowance,
+        }
+        return {name: value for name, value in settings.items() if value is not None}
 
 
 def load_config(path: FilePath, *, offline: bool = False) -> Config:
-    """Reads a TOML config. It connects to nothing.
+    """Reads a TOML config. It calls no service, but it loads any local model that the file names.
 
     Each table takes the arguments of the class that it describes, less those that are Python objects:
     `Attribute`, a source, `Limits`, `RetryPolicy`, a cache or `SelfTuning`. These keys are the file's own:
 
-    - `version` is 1 or 2, and the default is the newest. Version 2 adds `score`, `[self_tuning]`,
-      `check.text`, token prices and limits, judges and `statuses`. A newer version is refused.
+    - `version` is 1, 2 or 3, and the default is the newest. Version 2 adds `score`, `[self_tuning]`,
+      `check.text`, token prices and limits, judges and `statuses`. Version 3 adds `min_score`,
+      `background_allowance`, local models, `titles` and `cached_token_cost`. A newer version
+      is refused.
     - `id_type` is `"text"` (the default) or `"integer"`, and says how the command line sends ids that it
       reads as text. A Feast entity of integer type needs `"integer"`.
     - `[check]` has the `id`, `text` and `context` that `async-topk check` uses.
@@ -112,8 +121,9 @@ def load_config(path: FilePath, *, offline: bool = False) -> Config:
       several values. A `retry` table changes only the keys that it has in `[retry]`. `false` turns
       `timeout` or `hedge_after` off, and `retry_on` lists any of `"TransientError"`, `"ThrottledError"`,
       `"ReplyError"` and `"SourceError"`.
-    - A reranker's `texts_file` is a CSV, TSV, JSON Lines or Parquet file of up to 1 GiB, with the columns
-      `id` and `text`. An id whose text is blank has none. Scores are cached until a text in it changes.
+    - A source of `type = "local"` has the `model` that `Reranker` would be given.
+    - A reranker's `texts_file` is a corpus in any format that `async-topk rerank` reads.
+      With `titles = false`, a title is not put before its text.
     - `cache.type` is `"memory"`, `"redis"` or `"sqlite"`, which `path` implies. `[redis]` has a `url`, and
       may have `timeout` and `lease`. `shared = true` keeps a named limit in Redis under that name, and
       `shared = "other-name"` keeps it under another.

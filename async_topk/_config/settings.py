@@ -31,8 +31,11 @@ class Settings:
             self.default_retry = _retry(top.child("retry"), RetryPolicy())
         self._named = {name: self._limits(table, name) for name, table in top.children("limits").items()}
 
-    def stated_in(self, table: Section) -> dict[str, Any]:
-        """Returns the `limits` and `retry` that an attribute's or a source's table has."""
+    def stated_in(self, table: Section, base_retry: RetryPolicy | None) -> dict[str, Any]:
+        """Returns the `limits` and `retry` that an attribute's or a source's table has.
+
+        Its `retry` changes only some keys of `base_retry`.
+        """
         stated: dict[str, Any] = {}
         if isinstance(name := table.values.get("limits"), str):
             if name not in self._named:
@@ -41,7 +44,7 @@ class Settings:
         elif name is not None:
             stated["limits"] = self._limits(table.child("limits"), None)
         if "retry" in table.values:
-            stated["retry"] = _retry(table.child("retry"), self.default_retry or RetryPolicy())
+            stated["retry"] = _retry(table.child("retry"), base_retry or RetryPolicy())
         return stated
 
     def cache(self) -> Cache | None:

@@ -116,7 +116,7 @@ def test_progress_is_drawn_on_a_terminal(cli, serve, monkeypatch):
 
 
 @pytest.mark.usefixtures("interruptible")
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
 def test_the_bill_is_shown_when_interrupted(serve, stop):
     server = serve(ATTRIBUTES, VALUES, ids=IDS, faults=Faults(stall=1))
     Path("ids.txt").write_text(STDIN)

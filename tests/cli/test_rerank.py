@@ -129,6 +129,20 @@ def test_winners_only_with_the_configs_k(cli, service, truth):
     assert json.loads(cli("status tuning --json").out)["queries"] == 4
 
 
+@pytest.mark.parametrize(("key", "flag"), [("min_score = 1", ""), ("min_score = 9", "--min-score 1")])
+def test_nothing_under_the_least_score_is_written(cli, service, truth, key, flag):
+    add_to_config(key)
+    assert cli(f"{COMMAND} {flag}").code == 0
+    expected = {name: [id for id in best(own, 10) if own[id] >= 1] for name, own in truth.items()}
+    assert order_in() == expected
+
+
+def test_a_query_with_no_passage_left_keeps_its_order(cli, service, truth):
+    Path("corpus.jsonl").write_text(Path("corpus.jsonl").read_text().replace('"_id": "000', '"_id": "x'))
+    assert cli(f"{COMMAND} --skip-missing").code == 0
+    assert order_in()["q0"] == list(truth["q0"])
+
+
 def test_it_learns_to_score_fewer_passages(cli, service):
     truth = write_collection(queries=40, candidates=40, noise=0.3)
     assert cli(f"{COMMAND} -k 3 --winners-only --concurrency 1").code == 0
@@ -256,6 +270,14 @@ def test_bad_input_is_one_line_and_costs_nothing(cli, service, truth, flags, mes
     assert err.count("\n") == 1
     assert not out
     assert not service.scored
+
+
+def test_blank_passages_and_qrels_that_match_nothing_are_pointed_out(cli, service, truth):
+    Path("first.trec").write_text("q0 Q0 1 1 1 bm25\n")
+    Path("corpus.jsonl").write_text('{"_id": "1", "text": null}')
+    err = cli(f"{COMMAND} --qrels qrels.txt --budget 0").err
+    assert "1 of the 1 passages are blank ('1')" in err
+    assert "judges none of the run's candidates" in err
 
 
 def test_a_perfect_reranker_reaches_an_ndcg_of_1(cli, service, truth):

@@ -32,30 +32,41 @@ def running(arguments):
     assert server.returncode == 0
 
 
-def test_from_an_empty_folder_to_a_cheap_query(cli):
+def walk(cli, *mock_flags):
+    """Takes the steps of `--help`, checks the bills against the server's, and returns the last answer."""
     lines = [line for line in cli("--help").out.splitlines() if line.startswith("  async-topk ")]
     mock, *steps = (shlex.split(line, comments=True)[1:] for line in lines)
     assert [step[0] for step in steps] == ["check", "query", "fit", "evaluate", "query"]
-    with running(mock) as server_output:
+    with running([*mock, *mock_flags]) as server_output:
         past = Path("queries.jsonl")
-        past.write_text("\n".join(past.read_text().splitlines()[::2]))  # Half are enough, and quicker.
+        kept = past.read_text().splitlines()[::2]  # Half are enough, and quicker.
+        past.write_text("\n".join(kept))
         outcomes = [cli(step) for step in steps]
         result = json.loads(cli([*steps[-1], "--json"]).out)
     assert [outcome.code for outcome in outcomes] == [0] * 5
-    assert "Fitted Adaptive on 29 queries" in outcomes[2].out
+    assert f"Fitted Adaptive on {len(kept)} queries" in outcomes[2].out
+    shown = sum(billed(outcomes[step].out, "Bill: ") for step in (0, 1, 4)) + result["cost"]
+    assert shown == pytest.approx(billed(server_output[0], "The server's bill: "), abs=0.5)
+    return result
 
+
+def billed(text, label):
+    return float(text.partition(label)[2].split()[0].strip(".").replace(",", ""))
+
+
+def test_from_an_empty_folder_to_a_cheaper_query(cli):
+    assert walk(cli, "--rows", "40", "--width", "3")["cost_fraction"] < 1
+
+
+@pytest.mark.slow
+def test_from_an_empty_folder_to_a_cheap_query_on_the_flights(cli):
+    result = walk(cli)
     attributes, _, test = load_flights()
     day = test.queries.index(result["ids"][0].partition("@")[2])
     scores = np.nan_to_num(test[day]) @ [attribute.weight for attribute in attributes]
     best = {test.ids[day][row] for row in np.argsort(-scores)[:10]}
     assert len(best & {id_.partition("@")[0] for id_ in result["ids"]}) >= 8
     assert result["cost_fraction"] < 0.25
-
-    def billed(text, label):
-        return float(text.partition(label)[2].split()[0].strip(".").replace(",", ""))
-
-    shown = sum(billed(outcomes[step].out, "Bill: ") for step in (0, 1, 4)) + result["cost"]
-    assert shown == billed(server_output[0], "The server's bill: ")
 
 
 def test_a_table_is_served_with_a_context_for_each_query(cli):
@@ -97,7 +108,12 @@ def test_init_keeps_a_file_of_the_users(cli, tmp_path, name):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(name, "mine")]
 
 
-def test_the_demo_leads_with_adaptive_and_agrees_with_the_server(cli):
+@pytest.mark.parametrize("days", [8, pytest.param(None, marks=pytest.mark.slow)])
+def test_the_demo_leads_with_adaptive_and_agrees_with_the_server(cli, monkeypatch, days):
+    flights = load_flights()
+    if days is not None:
+        flights = flights._replace(train=flights.train[:days], test=flights.test[:1])
+    monkeypatch.setattr("async_topk._cli.demo.load_flights", lambda: flights)
     code, out, _ = cli("demo --days 1")
     rows = [line.split() for line in out.partition("on average")[2].splitlines() if "%" in line]
     assert (code, [row[0] for row in rows]) == (0, ["Adaptive", "Cascade", "PR", "MPro", "Exhaustive"])

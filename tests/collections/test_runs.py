@@ -48,6 +48,7 @@ def test_qrels(written, content):
         (read_run, "", "holds no query"),
         (read_run, "1 0 a 2\n", "line 1: expected `query Q0 id rank score tag`"),
         (read_run, "1 Q0 a 1 1,5 x\n", "the score must be a finite number, not '1,5'"),
+        (read_run, "1 Q0 a 12.5 1 x\n", "the rank must be a whole number"),
         (read_run, "1 Q0 a 1 nan x\n", "the score must be a finite number"),
         (read_run, "1 Q0 a 1 2 x\n1 Q0 a 2 1 x\n", "line 2: query '1' already has the id 'a'"),
         (read_qrels, "", "holds no judgement"),

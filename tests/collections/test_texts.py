@@ -65,6 +65,10 @@ def test_a_title_stands_before_its_text(written, content):
     assert read_texts(written(content), titles=False) == {"1": "They hunt.", "2": "Rye"}
 
 
+def test_the_first_text_may_be_blank(written):
+    assert read_texts(written("1\t\n2\tRye\n")) == {"1": "", "2": "Rye"}
+
+
 def test_parquet(tmp_path):
     FRAME.rename(columns={"id": "_id"}).to_parquet(tmp_path / "corpus.parquet")
     assert read_texts(tmp_path / "corpus.parquet") == TEXTS
@@ -110,6 +114,7 @@ def test_a_corpus_is_streamed(written, line):
         ("1,one\n2,two\n", "has no columns of ids and texts"),
         ("1\tone\n1\tanother\n", "line 2: id '1' already has another text"),
         ("1\tone\nand its second line\n", "line 2: expected an id, a tab and a text"),
+        ("They hunt.\t1\n", "looks like a text, where an id should be"),
         ("1\tOwls\tThey hunt.\n", "line 1: there are 3 cells"),
         ("1\tGröße\n".encode("cp1252"), "line 1: byte 0xF6 is not UTF-8"),
         ('{"id": "1", "abstract": "one"}\n', "has no text under any of"),
@@ -118,7 +123,7 @@ def test_a_corpus_is_streamed(written, line):
         ('{"id": "1", "text": "one"}\n{"id": "2", "text": "tw', "line 2: not valid JSON"),
         (gzip.compress(FORMATS["ms marco"].encode())[:-12], "cut-off gzip file"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_what_could_be_misread_is_refused(written, content, message):
     with pytest.raises(FormatError, match=message):

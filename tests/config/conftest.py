@@ -1,6 +1,26 @@
+import sys
+import types
+
 import pytest
 
 from async_topk import load_config
+
+
+@pytest.fixture(autouse=True)
+def loaded(monkeypatch):
+    """Stands in for sentence-transformers, and lists the models that were loaded."""
+    names = []
+
+    class CrossEncoder:
+        def __init__(self, name, **options):
+            names.append(name)
+
+        def predict(self, pairs):
+            return [len(text.split()) for _, text in pairs]
+
+    module = types.SimpleNamespace(CrossEncoder=CrossEncoder)
+    monkeypatch.setitem(sys.modules, "sentence_transformers", module)
+    return names
 
 
 @pytest.fixture
