@@ -10,8 +10,6 @@ from typing import Any
 
 from async_topk._checks import real_number
 from async_topk._cli.flags import DEFAULT_CONFIG
-from async_topk._cli.strategies import DEFAULT_K as DEFAULT_K
-from async_topk._cli.strategies import fit_kind as fit_kind
 from async_topk._cli.terminal import say
 from async_topk._config import Config, load_config
 from async_topk._config.attribute_table import read_attribute_table

@@ -1,5 +1,7 @@
 """Ranking by a model file, from the config and the command line."""
 
+import csv
+import io
 import json
 import pickle
 import shutil
@@ -55,3 +57,16 @@ def test_a_pickle_is_refused(cli, server):
     assert server.bill.requests == 0
     assert "topk.toml: score: " in err
     assert "pickle" in err
+
+
+def test_categories_stay_as_written_from_a_table_to_the_csv(cli):
+    shops = pd.Categorical(["007", "NA", "=x", "7"] * 50)
+    frame = pd.DataFrame({"shop": shops})
+    settings = {"verbose": -1, "min_data_in_leaf": 1, "num_threads": 1}
+    model = lightgbm.train(settings, lightgbm.Dataset(frame, [3, 2, 1, 0] * 50), num_boost_round=5)
+    model.save_model("shops.txt")
+    Path("topk.toml").write_text('score = "shops.txt"\nattributes.shop.cost = 0')
+    out = cli("query -f csv", "id,shop\na,7\nb,=x\nc,NA\nd,007\n").out
+    rows = list(csv.DictReader(io.StringIO(out)))
+    assert [row["shop"] for row in rows] == ['="007"', "NA", '="=x"', "7"]
+    assert [float(row["score"]) for row in rows] == model.predict(frame[:4]).tolist()
