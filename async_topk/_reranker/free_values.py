@@ -8,26 +8,38 @@ from async_topk._errors import ArgumentError
 from async_topk._reranker.documents import Candidate, number, retriever_scores
 from async_topk._scheduler.tuner import Tuner
 from async_topk._search.strategy import Strategy
+from async_topk._tuning import SelfTuning
 
 RETRIEVER = "retriever"
 
 
 def with_retriever(attributes: Sequence[Attribute], strategy: Strategy | Tuner | None) -> Sequence[Attribute]:
     """Adds the retriever's score as a predictor, unless it is there or the strategy learned without it."""
-    names = tuple(attribute.name for attribute in attributes)
-    if RETRIEVER in names:
+    if any(attribute.name == RETRIEVER for attribute in attributes):
         return attributes
-    if strategy is not None and not isinstance(strategy, Tuner):
-        fitted = strategy._fitted_for()
-        if fitted and fitted.names != (RETRIEVER, *names):
+    extended = [Attribute(RETRIEVER, weight=0, cost=0), *attributes]
+    if isinstance(strategy, SelfTuning):
+        # Release 0.1 added it only where no other attribute was free, and its folders stay in use.
+        others_are_free = any(attribute._comes_with_query for attribute in attributes)
+        if others_are_free and strategy._has_learned(attributes) and not strategy._has_learned(extended):
             return attributes
-    return [Attribute(RETRIEVER, weight=0, cost=0), *attributes]
+    elif strategy is not None and not isinstance(strategy, Tuner):
+        fitted = strategy._fitted_for()
+        if fitted and fitted.names != tuple(attribute.name for attribute in extended):
+            return attributes
+    return extended
+
+
+def counts(attribute: Attribute, weights: Mapping[str, float] | None) -> bool:
+    """Whether the attribute is a part of the score, and not only a predictor, under a query's weights."""
+    return (weights or {}).get(attribute.name, attribute.weight) != 0
 
 
 class FreeValues:
     """The `known=` of one query, and warnings about what its documents lack.
 
-    `weights` are the query's own, which may make a predictor count towards the score.
+    The retriever's score goes to the attribute of that name. Where a client or a strategy has none, it goes
+    to a sole predictor that no document has a value for.
     """
 
     def __init__(
@@ -37,15 +49,15 @@ class FreeValues:
         self.warnings: list[str] = []
         self.known: dict[str, Sequence[object]] = {}
         for attribute in attributes:
-            name, counts = attribute.name, weights.get(attribute.name, attribute.weight) != 0
-            sole_predictor = len(attributes) == 1 and not counts and not self._any_has(name)
+            name, weighted = attribute.name, counts(attribute, weights)
+            sole_predictor = len(attributes) == 1 and not weighted and not self._any_has(name)
             if name == RETRIEVER or sole_predictor:
-                self.known[name] = self._scores(attribute, counts)
+                self.known[name] = self._scores(attribute, weighted)
             else:
-                self.known[name] = self._metadata(attribute, counts)
+                self.known[name] = self._metadata(attribute, weighted)
 
-    def _scores(self, attribute: Attribute, counts: bool) -> Sequence[float]:
-        if not counts:
+    def _scores(self, attribute: Attribute, weighted: bool) -> Sequence[float]:
+        if not weighted:
             return retriever_scores(self._candidates)
         scores = [number(candidate.score) for candidate in self._candidates]
         if any(map(math.isnan, scores)) and not attribute._states_missing:
@@ -54,9 +66,9 @@ class FreeValues:
             )
         return scores
 
-    def _metadata(self, attribute: Attribute, counts: bool) -> Sequence[object]:
+    def _metadata(self, attribute: Attribute, weighted: bool) -> Sequence[object]:
         values = [candidate.metadata.get(attribute.name) for candidate in self._candidates]
-        if not counts:
+        if not weighted:
             return [number(value) for value in values]
         if values and not self._any_has(attribute.name) and not attribute._states_missing:
             self.warnings.append(

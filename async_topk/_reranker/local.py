@@ -20,6 +20,7 @@ from async_topk._reranker.loading import (
     runs_on_torch,
 )
 from async_topk._reranker.text_source import TextSource, checked_scores
+from async_topk.sources._templates import mended
 
 
 class Sizes(NamedTuple):
@@ -86,7 +87,7 @@ class LocalModel(TextSource):
     def _predict(self, query: str, texts: list[str]) -> list[Any]:
         settings = {"batch_size": len(texts), "show_progress_bar": False}
         accepted = {name: value for name, value in settings.items() if name in self._keywords}
-        pairs = [(_well_formed(query), _well_formed(text)) for text in texts]
+        pairs = [(mended(query), mended(text)) for text in texts]
         with self._kernels():
             return checked_scores(self.model.predict(pairs, **accepted), len(texts))
 
@@ -107,11 +108,6 @@ def _batches(lengths: Sequence[float], sizes: Sizes) -> Iterator[slice]:
             yield slice(first, place)
             first, padding = place, 0.0
     yield slice(first, len(lengths))
-
-
-def _well_formed(text: str) -> str:
-    """A tokenizer refuses half a surrogate pair, which a text that was cut in UTF-16 may end in."""
-    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def _parameters(function: Any) -> set[str]:

@@ -17,7 +17,7 @@ from async_topk._checks import suggestion
 from async_topk._errors import ArgumentError
 from async_topk._reranker import Hits
 from async_topk._reranker.documents import Candidate, lasting_ids, number, own_id
-from async_topk._reranker.free_values import RETRIEVER
+from async_topk._reranker.free_values import RETRIEVER, counts
 from async_topk._reranker.reranker import Question
 from async_topk._reranker.scorers import gives_attributes
 from async_topk._result import Result
@@ -167,13 +167,13 @@ class Adapter:
         places = self._distinct_places(topic.candidates)
         candidates = [_with_stated_score(topic.candidates[place]) for place in places]
         warnings = []
-        if (unnamed := self._unnamed_score(candidates)) is not None:
+        if (unnamed := self._unnamed_score(candidates, options["weights"])) is not None:
             candidates = [each._replace(metadata={unnamed.name: each.score}) for each in candidates]
             warnings.append(
                 f"no document has had metadata {unnamed.name!r}, so that attribute is given the retriever's "
                 f"score; if that is meant, name it {RETRIEVER!r}, and if not, state its missing="
             )
-        elif topic.best_first and not self._counts(options["weights"]):
+        elif topic.best_first and not self._score_counts(options["weights"]):
             candidates = _without_few_distances(candidates)
         question = self.reranker._question(
             topic.query, places, candidates, lasting_ids(candidates), **options
@@ -191,7 +191,9 @@ class Adapter:
             places.setdefault((identity, candidate.text), place)
         return list(places.values())
 
-    def _unnamed_score(self, candidates: Sequence[Candidate]) -> Attribute | None:
+    def _unnamed_score(
+        self, candidates: Sequence[Candidate], weights: Mapping[str, float] | None
+    ) -> Attribute | None:
         """The only free attribute, if it seems to be the retriever's score under another name.
 
         Release 0.1 filled such an attribute with the score, and programs rely on that.
@@ -202,19 +204,15 @@ class Adapter:
         [attribute] = others
         if any(attribute.name in candidate.metadata for candidate in candidates):
             self._found_in_metadata.add(attribute.name)
-        if attribute.weight == 0 or attribute._states_missing or attribute.name in self._found_in_metadata:
+        is_metadata = attribute._states_missing or attribute.name in self._found_in_metadata
+        if is_metadata or not counts(attribute, weights):
             return None
         if not candidates or any(math.isnan(number(candidate.score)) for candidate in candidates):
             return None
         return attribute
 
-    def _counts(self, weights: Mapping[str, float] | None) -> bool:
-        """Whether the retriever's score is a part of the score, and not only a predictor."""
-        return any(
-            (weights or {}).get(RETRIEVER, attribute.weight) != 0
-            for attribute in self.reranker._free
-            if attribute.name == RETRIEVER
-        )
+    def _score_counts(self, weights: Mapping[str, float] | None) -> bool:
+        return any(counts(each, weights) for each in self.reranker._free if each.name == RETRIEVER)
 
 
 def _without_few_distances(candidates: list[Candidate]) -> list[Candidate]:

@@ -6,6 +6,7 @@ from async_topk._cli import main
 from async_topk._cli.demo_passages import Retriever, folder_passages, library_passages, read_questions
 
 
+@pytest.mark.slow
 def test_the_library_gives_passages_that_the_retriever_finds():
     passages, scores = Retriever(library_passages()).search("Recursively copy a directory tree", 5)
     assert passages[0].startswith("copytree in shutil: ")

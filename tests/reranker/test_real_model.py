@@ -21,7 +21,13 @@ pytestmark = pytest.mark.local
 ROOT = Path(__file__).parents[2]
 MODEL = "cross-encoder/ms-marco-MiniLM-L6-v2"
 QUESTION = "Which planet is red?"
-PASSAGES = ["Bread needs yeast.", "", "Mars is called the red planet.", "Venus is hot. " * 400, "火星は赤い。"]
+PASSAGES = [
+    "Bread needs yeast.",
+    "",
+    "Mars is called the red planet.",
+    "Venus is hot. " * 400,
+    "火星は赤い。",
+]
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +102,9 @@ def test_it_runs_from_a_wheel_outside_the_checkout_and_after_a_fork(tmp_path):
     # Building in a copy keeps the checkout clean.
     built = tmp_path / "source"
     for name in ("async_topk", "sources", "mock_server"):
-        shutil.copytree(ROOT / name, built / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            ROOT / name, built / name, symlinks=True, ignore=shutil.ignore_patterns("__pycache__")
+        )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, built)
     pip, installed = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "installed"

@@ -74,7 +74,8 @@ def test_attributes_state_their_own_prices(wrap):
 async def test_a_service_with_no_price_costs_the_tokens_that_it_counts():
     truth = np.random.default_rng(0).normal(size=(1, 30, 1))
     async with MockServer([Attribute("rerank", 1, cost=0, token_cost=1)], truth) as server:
-        async with Reranker(RerankSource(server.url("rerank") + "/rerank", service="jina"), k=4) as reranker:
+        service = RerankSource(server.url("rerank") + "/rerank", service="jina")
+        async with Reranker(service, k=4) as reranker:
             hits = await reranker.arank("question", server.texts(0))
     assert indexes(hits) == np.argsort(-truth[0, :, 0])[:4].tolist()
     assert hits.result.cost == server.bill.cost > 0
@@ -173,14 +174,20 @@ def test_attributes_get_the_documents_ids_and_metadata():
     async def clicks(ids, context):
         return [context["clicks"].get(id_) for id_ in ids]
 
-    attributes = [Attribute("clicks", 1, 1, clicks), Attribute("boost", 10, 0), Attribute("retriever", 0.5, 0)]
+    attributes = [
+        Attribute("clicks", 1, 1, clicks),
+        Attribute("boost", 10, 0),
+        Attribute("retriever", 0.5, 0),
+    ]
     documents = [
         {"id": "a", "text": "x", "boost": 1},
         {"id": "b", "text": "x", "metadata": {"boost": 2}},
         {"text": "x"},
     ]
     with Reranker(attributes) as reranker:
-        hits = reranker.rank("question", documents, scores=[2, 4, 6], context={"clicks": {"a": 100, "b": 200}})
+        hits = reranker.rank(
+            "question", documents, scores=[2, 4, 6], context={"clicks": {"a": 100, "b": 200}}
+        )
     assert [(hit.index, hit.score) for hit in hits] == [(1, 222), (0, 111), (2, 3)]
 
 
