@@ -62,11 +62,12 @@ def test_a_pickle_is_refused(cli, server):
 def test_categories_stay_as_written_from_a_table_to_the_csv(cli):
     shops = pd.Categorical(["007", "NA", "=x", "7"] * 50)
     frame = pd.DataFrame({"shop": shops})
-    settings = {"verbose": -1, "min_data_in_leaf": 1, "num_threads": 1}
+    settings = {"verbose": -1, "min_data_per_group": 1, "max_cat_to_onehot": 8, "num_threads": 1}
     model = lightgbm.train(settings, lightgbm.Dataset(frame, [3, 2, 1, 0] * 50), num_boost_round=5)
     model.save_model("shops.txt")
     Path("topk.toml").write_text('score = "shops.txt"\nattributes.shop.cost = 0')
-    out = cli("query -f csv", "id,shop\na,7\nb,=x\nc,NA\nd,007\n").out
-    rows = list(csv.DictReader(io.StringIO(out)))
+    out = cli("query -f csv", "id,shop\na,007\nb,NA\nc,=x\nd,7\n").out
+    rows = sorted(csv.DictReader(io.StringIO(out)), key=lambda row: row["id"])
     assert [row["shop"] for row in rows] == ['="007"', "NA", '="=x"', "7"]
     assert [float(row["score"]) for row in rows] == model.predict(frame[:4]).tolist()
+    assert len({row["score"] for row in rows}) == 4
