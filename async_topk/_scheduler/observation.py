@@ -13,10 +13,10 @@ from async_topk._scheduler.query import Query
 from async_topk._scheduler.runtime import Runtime
 from async_topk._scheduler.state import QueryState
 from async_topk._scheduler.tuner import Observation, Sample, Tuner
-from async_topk._search.search import FAILED, MISSING, READ, Search
+from async_topk._search.search import FAILED, READ, Search
 from async_topk._strategies.audit import audited_recall
 from async_topk._strategies.exhaustive import Exhaustive
-from async_topk._types import Ints
+from async_topk._types import Floats, Ints
 
 # A candidate that a source refuses can never win, so a query is whole without it. If more than this share
 # fail, the fault is the source's.
@@ -61,7 +61,9 @@ def lessons_of(state: QueryState, *, record: bool) -> Lessons:
     part, coverage, is_whole = None, 0.0, False
     # A plan that was cut short never came to its audit, but what it read is all that an audit could have.
     if record or (is_tuned and not finished):
-        rows = np.flatnonzero((search.state >= READ).all(axis=1))
+        at_hand = search.state >= READ
+        at_hand[:, list(state.arguments.known)] = True
+        rows = np.flatnonzero(at_hand.all(axis=1))
         is_whole = len(rows) == search.rows
         if is_whole or (is_tuned and len(rows)):
             part, coverage = _record_of(state, rows), _coverage(state, len(rows))
@@ -73,7 +75,7 @@ def lessons_of(state: QueryState, *, record: bool) -> Lessons:
         part=part,
         coverage=coverage,
         finished=finished,
-        sample=_sample_of(own) if is_tuned and fitted else None,
+        sample=_sample_of(state, own) if is_tuned and fitted else None,
     )
 
 
@@ -119,14 +121,21 @@ def _coverage(state: QueryState, read_rows: int) -> float:
     return read_rows / (search.rows - refused)
 
 
-def _sample_of(search: Search) -> Sample | None:
+def _sample_of(state: QueryState, search: Search) -> Sample | None:
     rows = search.finished_rows()
     rows = rows[:: len(rows) // _MOST_SAMPLED + 1]
     rows = rows[(search.state[rows][:, search.layout.needed] >= READ).all(axis=1)]
     if len(rows) < _FEWEST_SAMPLED:
         return None
+    return Sample.of(_values_of(state, search, rows), search.scores_of(rows), rows, search.problem.passages)
+
+
+def _values_of(state: QueryState, search: Search, rows: Ints) -> Floats:
+    """NaN stands for one that is unread or missing. Known values count even if the search ignored them."""
     values = np.where(search.state[rows] == READ, search.values[rows], np.nan)
-    return Sample.of(values, search.scores_of(rows), rows, search.problem.passages)
+    for column, known in state.arguments.known.items():
+        values[:, column] = known[rows]
+    return values
 
 
 def _record_of(query: QueryState, rows: Ints) -> Record:
@@ -141,7 +150,7 @@ def _record_of(query: QueryState, rows: Ints) -> Record:
     return Record(
         arguments.name or "",
         tuple(map(str, query.ids_of(rows))),
-        np.where(search.state[rows] == MISSING, np.nan, search.values[rows]),
+        _values_of(query, search, rows),
         weights=arguments.weights,
         tokens=tokens or None,
         units=units or None,

@@ -49,6 +49,7 @@ class _Stance:
     share: float = 1.0
     outdated: bool = False
     hindered: bool = False
+    audits_are_blind: bool = False
     in_doubt: bool = False
     queries: int = 0
     last_read: int = 0
@@ -139,6 +140,8 @@ class Keeper:
         if strategy is None or problem.rows <= problem.k:
             return Choice(self._without_predictors(problem))
         audit = teaches and self._read_is_due(stance)
+        if audit and stance.audits_are_blind:
+            return Choice(Exhaustive())
         affordable = layout.prices.full_cost(problem.rows) <= spendable(problem.budget)
         if not stance.outdated:
             return Choice(strategy, audit, stance.caveats, _IN_DOUBT if stance.in_doubt else None)
@@ -195,6 +198,7 @@ class Keeper:
         stance = _Stance(
             share=self._policy.share_to_read(state, track, plan),
             hindered=track.obstacle in ("budget", "timeout"),
+            audits_are_blind=track.audits_are_blind,
             in_doubt=in_doubt(track.doubt),
             queries=track.totals.queries,
             last_read=track.last_read,

@@ -102,6 +102,10 @@ def _note_read(track: Track, news: News, *, is_new: bool, recorded: bool) -> Non
     seen = news.seen
     track.last_read = track.totals.queries
     track.doubt.audits_owed = max(track.doubt.audits_owed - 1, 0)
+    if news.plan_file is not None:
+        track.audits_are_blind = bool(seen.obstacle) and not seen.finished and seen.record is None
+    elif seen.coverage == 1:
+        track.audits_are_blind = False
     if seen.obstacle:
         track.obstacle = seen.obstacle
     elif is_new:

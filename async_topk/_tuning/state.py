@@ -130,6 +130,7 @@ class Track:
     pinned: the file of the plan that an operator has pinned. pin_is_stale: audits have found it stale.
     last_read: the number of the last query that was meant to be read in full.
     obstacle: what kept that query from teaching all it could. fruitless: how many in a row taught nothing.
+    audits_are_blind: its plan was cut short, and had skipped a predictor, so no row was read in full.
     rounds: the limit on round trips to fit for. rounds_seen: what the latest queries had time for.
     exact_share: what an exact search costs as a share of reading everything, where bounds let it stop early.
     reviewed: the state's `recorded` at the last review. next_trial: that at which a trial fit is allowed.
@@ -148,6 +149,7 @@ class Track:
     last_read: int = 0
     obstacle: str = ""
     fruitless: int = 0
+    audits_are_blind: bool = False
     rounds: int | None = None
     rounds_seen: list[int] = field(default_factory=list)
     exact_share: float | None = None
@@ -169,7 +171,7 @@ class Track:
 
     def add_plan(self, plan: SavedPlan) -> None:
         self.plans.append(plan)
-        self.fit_error = ""
+        self.fit_error, self.audits_are_blind = "", False
         # The new plan reads other rows, so what was usual among the old one's says nothing.
         self.watch = Watch()
 
@@ -182,6 +184,7 @@ class Track:
 
     def trust_anew(self, recorded: int) -> None:
         self.doubt, self.watch, self.next_trial = Doubt(since=recorded), Watch(), 0
+        self.audits_are_blind = False
 
 
 @dataclass
