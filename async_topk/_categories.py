@@ -140,7 +140,9 @@ class Categories:
             number = category_number(value)
             if number not in checked and not math.isnan(number):
                 if number not in self._codes and not self._may_be_new(value):
-                    examples = f" like the model's {listing(self.known, 3)}" if self.known else ""
+                    examples = (
+                        f" like the model's {listing(map(_plain, self.known), 3)}" if self.known else ""
+                    )
                     raise CategoryError(row, f"must be a category{examples}, not {excerpt(value)}")
                 checked.add(number)
             numbers.append(number)
@@ -182,6 +184,10 @@ class Categories:
                 if not isinstance(category, str) and spelled.is_integer():
                     codes[number_of(str(int(spelled)))] = code
         return codes | {number: code for code, number in enumerate(self.numbers.tolist())}
+
+
+def _plain(category: object) -> object:
+    return category.item() if isinstance(category, np.generic) else category
 
 
 def _spelled_number(text: str) -> float | None:

@@ -168,6 +168,20 @@ def in_bands(frame):
     return frame.assign(price=pd.cut(frame["price"], [-np.inf, 100, np.inf], labels=["low", "high"]))
 
 
+def with_none(frame):
+    return as_objects(frame).assign(shop=frame["shop"].astype(object).where(frame["shop"].notna(), None))
+
+
+def narrowed(frame):
+    return frame.assign(brand=frame["brand"].cat.rename_categories(pd.Index(list(BRANDS), dtype="int32")))
+
+
+def roots(frame):
+    rows = frame.to_numpy(copy=True)
+    rows[:, 0] = np.sqrt(rows[:, 0])
+    return rows
+
+
 def banded_pipeline():
     encode = compose.make_column_transformer((preprocessing.OneHotEncoder(), [*CATEGORICAL, "price"]))
     return fitted_pipeline(preprocessing.FunctionTransformer(in_bands), encode, linear_model.Ridge())
@@ -235,6 +249,17 @@ KINDS = SAVED_AS_FILES | {
     ),
     "pipeline of catboost": lambda: fitted_pipeline(
         import_module("catboost").CatBoostRegressor(**CATBOOST | {"iterations": 9}), prepare=as_text
+    ),
+    "pipeline that knows None": lambda: fitted_pipeline(one_hot(), linear_model.Ridge(), prepare=with_none),
+    "pipeline that drops the shop": lambda: fitted_pipeline(
+        compose.make_column_transformer((impute.SimpleImputer(), ["price", "brand"])), linear_model.Ridge()
+    ),
+    "pipeline that works in place": lambda: fitted_pipeline(
+        compose.make_column_transformer((preprocessing.FunctionTransformer(roots), ["price", "constant"])),
+        linear_model.Ridge(),
+    ),
+    "xgboost with narrow integers": lambda: prediction(
+        xgboost.XGBRegressor(n_estimators=9, enable_categorical=True).fit(narrowed(TRAIN), TARGET), narrowed
     ),
     "searched and calibrated pipeline": searched,
 }

@@ -57,6 +57,14 @@ def test_a_file_that_is_cut_off_is_refused(kind, tmp_path):
                 load_model(path)
 
 
+def test_a_note_at_the_end_of_a_lightgbm_file_does_not_hide_its_categories(tmp_path):
+    [path] = save("lightgbm booster", tmp_path)
+    path.write_text(path.read_text() + "\n# trained in May\n# by the nightly job\n")
+    assert our_scores(load_model(path), CANDIDATES) == pytest.approx(
+        trained("lightgbm booster").own(CANDIDATES)
+    )
+
+
 @pytest.mark.parametrize("kind", kinds(["lightgbm ranker", "xgboost regressor", "histogram trees"]))
 def test_trees_take_a_new_category_as_missing(kind):
     model, own = trained(kind)
@@ -104,9 +112,18 @@ def crossed(frame):
 
 
 def of_integers_as_text():
-    frame = pd.DataFrame(np.random.default_rng(0).integers(0, 5, (200, 2)), columns=["a", "b"])
+    frame = pd.DataFrame(np.random.default_rng(0).integers(1000, 1005, (200, 2)), columns=["a", "b"])
     steps = preprocessing.FunctionTransformer(crossed), preprocessing.OneHotEncoder(handle_unknown="ignore")
     return make_pipeline(*steps, linear_model.Ridge()).fit(frame, frame.a * frame.b)
+
+
+def of_columns_chosen_by_type():
+    def logs_of_counts(frame):
+        return frame.assign(**{name: np.log1p(frame[name]) for name in frame.select_dtypes("int")})
+
+    frame = pd.DataFrame({"a": [1, 5, 9], "b": [0.5, 0.1, 0.2]})
+    step = preprocessing.FunctionTransformer(logs_of_counts)
+    return make_pipeline(step, linear_model.Ridge()).fit(frame, frame.a)
 
 
 @pytest.mark.parametrize(
@@ -115,6 +132,7 @@ def of_integers_as_text():
         (two_readings, "those of 'a' or of 'b'"),
         (codes_without_categories, "does not hold the categories"),
         (of_words, "fails on rows of numbers"),
+        (of_columns_chosen_by_type, "depends on the types of its columns"),
         (of_integers_as_text, "depends on the types of its columns"),
         (lambda: linear_model.Ridge().fit(np.eye(2), np.eye(2)), "not one score each"),
         (lambda: xgboost.XGBRegressor(n_estimators=1).fit(np.eye(2), np.eye(2)), "several outputs"),

@@ -28,6 +28,7 @@ class Features:
         categories: Those of each categorical feature.
         used: The features that can change a score, or None if all can.
         landmarks: Values near which a score changes, such as a tree's thresholds.
+        integers: Whole numbers that the model knows by their spelling, as in a column called `brand_7`.
     """
 
     names: Sequence[str] | None = None
@@ -35,6 +36,7 @@ class Features:
     categories: Mapping[int, Categories] = field(default_factory=dict)
     used: Ints | None = None
     landmarks: Mapping[int, Sequence[float]] = field(default_factory=dict)
+    integers: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -119,9 +121,11 @@ def category_column(numbers: Floats, categories: Categories) -> Any:
 
 def data_frame(rows: Floats, names: Sequence[str] | None, columns: Mapping[int, Any]) -> Any:
     """The rows as a pandas frame, with `columns` in place of some of their own."""
-    frame = import_module("pandas").DataFrame(rows, columns=names)
+    pandas = import_module("pandas")
+    frame = pandas.DataFrame(rows, columns=names)
     for place, column in columns.items():
-        frame.isetitem(place, column)
+        # Left to infer the type, pandas would turn None into NaN, which an encoder tells apart.
+        frame.isetitem(place, pandas.Series(column, dtype=column.dtype))
     return frame
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,8 +139,9 @@ def _compare(ours: Floats, own: Floats, rows: int) -> None:
 
 def _trial_rows(features: Features, width: int) -> Iterator[Floats]:
     rng = np.random.default_rng(0)
-    for plain_values in _TRIAL_VALUES:
-        rows = rng.choice(plain_values, (_TRIAL_ROWS, width))
+    spelled = [features.integers, ()] if features.integers else [()]
+    for integers, plain_values in product(spelled, _TRIAL_VALUES):
+        rows = rng.choice([*plain_values, *integers], (_TRIAL_ROWS, width))
         for place, landmarks in features.landmarks.items():
             near = rng.choice(landmarks, _TRIAL_ROWS)
             rows[:, place] = near + rng.choice([-0.01, 0.01], _TRIAL_ROWS) * np.maximum(np.abs(near), 1e-6)

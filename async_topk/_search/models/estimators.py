@@ -1,12 +1,13 @@
 """Calls scikit-learn's estimators and pipelines, and others that follow its conventions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from async_topk._categories import Categories
 from async_topk._search.models.call import (
     Call,
     Features,
@@ -16,7 +17,13 @@ from async_topk._search.models.call import (
     labels,
     public_prediction,
 )
-from async_topk._search.models.pipelines import Encoded, encoded_features, feature_names
+from async_topk._search.models.pipelines import (
+    Encoded,
+    dropped_features,
+    encoded_features,
+    feature_names,
+    spelled_integers,
+)
 from async_topk._types import Floats, Ints
 
 _PLAIN_TREES = ("sklearn.tree._classes", "sklearn.ensemble._forest", "sklearn.ensemble._gb")
@@ -74,21 +81,43 @@ def _call(model: Any, names: Sequence[str] | None, width: int | None, encoded: M
         return public(given(rows))
 
     def own(rows: Floats) -> Any:
-        """An estimator does not say which columns were integers. Code that writes them as text can tell."""
-        scores, frame = predict(rows), given(rows)
-        plain = [name for place, name in enumerate(frame) if place not in encoded]
-        whole = [name for name in plain if (frame[name] % 1 == 0).all()]
-        with suppress(Exception):
-            as_integers = public(frame.astype(dict.fromkeys(whole, np.int64)))
-            # If the model tells more rows apart as integers, it does not know them as floats.
-            if len(np.unique(as_integers)) > len(np.unique(scores)):
-                return as_integers
-        return scores
+        plain = [place for place in range(rows.shape[1]) if place not in encoded]
+        whole = [place for place in plain if not (rows[:, place] % 1).any()]
+        return _with_integers(public, given(rows), whole)
 
     categories = {place: each.categories for place, each in encoded.items()}
     used = _split_features(model)
-    features = Features(names, width, categories, used)
-    return Call(features, predict, own if as_frame and hasattr(model, "steps") else None)
+    if width and (dropped := dropped_features(model)):
+        # A column that is thrown away need not be bought, and may hold anything.
+        used = np.setdiff1d(np.arange(width), dropped)
+        categories |= {place: Categories() for place in dropped}
+    features = Features(names, width, categories, used, integers=sorted(spelled_integers(model)))
+    return Call(features, predict, own if as_frame else None)
+
+
+def _with_integers(public: Callable[[Any], Any], frame: Any, whole: Sequence[int]) -> Any:
+    """The frame's scores, with its `whole` columns as integers if that changes them.
+
+    An estimator does not say which columns were integers in training. The user's own code in a pipeline can
+    tell, as when it writes 7.0 as text, and then there is no knowing which scores are right.
+    """
+    scores = public(frame.copy())
+
+    def changed(places: Sequence[int]) -> Any:
+        with suppress(Exception):
+            others = public(frame.astype(dict.fromkeys(frame.columns[places], np.int64)))
+            if not np.allclose(others, scores, equal_nan=True):
+                return others
+        return None
+
+    all_at_once = changed(whole)
+    if all_at_once is None:
+        return scores
+    if len(np.unique(all_at_once)) > len(np.unique(scores)):
+        return all_at_once
+    # Code that writes into an array of integers rounds, though floats are right. One float column stops that.
+    one_by_one = (changed([place]) for place in whole)
+    return next((others for others in one_by_one if others is not None), scores)
 
 
 def _column(numbers: Floats, encoded: Encoded) -> Any:

@@ -61,8 +61,10 @@ def _recognised(file: TextFile) -> _Saved:
 
 
 def _lightgbm(text: str, lightgbm: Any) -> object:
-    if "\nend of parameters\n" not in text or not re.search(r"\n(end of parameters|pandas_cat.*)\n$", text):
+    if "\nend of parameters\n" not in text:
         raise ValueError("it is cut off")
+    # LightGBM looks for the categories on the last line only.
+    text = re.sub(r"(?ms)^(pandas_categorical:[^\n]*\n).*", r"\1", text)
     # With the sizes, LightGBM reads its trees in threads, where a damaged one ends the process.
     text = re.sub(r"(?m)^tree_sizes=.*\n", "", text)
     # Scores need no training parameters, and an older LightGBM fails or prints on those that it lacks.
@@ -78,23 +80,15 @@ def _xgboost(content: bytes, xgboost: Any) -> object:
 
 def _catboost(content: bytes, form: str, catboost: Any) -> object:
     """The file does not name its class, which decides if a prediction is a margin, a mean or a chance."""
+    if form == "json":
+        json.loads(content)  # CatBoost itself reads a file that is cut off, and then scores wrongly.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model")
         path.write_bytes(content)
         model = catboost.CatBoost().load_model(str(path), form)
-        if form == "cbm":
-            # CatBoost reads a file that is cut off within its last table, and then scores wrongly.
-            model.save_model(str(path))
-            if _table_bytes(content) < _table_bytes(path.read_bytes()):
-                raise ValueError("it is cut off")
         loss = model.get_all_params().get("loss_function", "").partition(":")[0]
         if loss in _CATBOOST_CLASSIFIERS:
             return catboost.CatBoostClassifier().load_model(str(path), form)
         if loss in ("Poisson", "Tweedie"):
             return catboost.CatBoostRegressor().load_model(str(path), form)
         return model
-
-
-def _table_bytes(content: bytes) -> int:
-    """The size of a CatBoost file's tables of categories, which follow its mark, a length and its trees."""
-    return len(content) - 8 - int.from_bytes(content[4:8], "little")

@@ -1,5 +1,6 @@
 """Follows the features of a scikit-learn model through its steps, to find their names and categories."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -55,6 +56,27 @@ def encoded_features(model: Any, names: Sequence[str] | None, width: int) -> dic
     return found
 
 
+def dropped_features(model: Any) -> list[int]:
+    """The features that a pipeline's first step throws away."""
+    while steps := _steps(model):
+        model = steps[0]
+    if not _is_column_transformer(model):
+        return []
+    kept = [name for name, span in model.output_indices_.items() if span.stop > span.start]
+    read = {place for name in kept for place in model._transformer_to_input_indices[name]}
+    return sorted(set(range(model.n_features_in_)) - read)
+
+
+def spelled_integers(step: Any) -> set[int]:
+    """The whole numbers in the names of the steps' columns, and in their categories that are text."""
+    texts = [*getattr(step, "feature_names_in_", ())]
+    for known in getattr(step, "categories_", ()):
+        texts += [category for category in known if isinstance(category, str)]
+    parts = [part for _, part, _ in getattr(step, "transformers_", ()) if not isinstance(part, str)]
+    own = {int(digits) for text in texts for digits in re.findall(r"[0-9]{1,15}", text)}
+    return own.union(*map(spelled_integers, _steps(step) + _members(step) + parts))
+
+
 def _follow(step: Any, columns: list[_Column], found: dict[int, Encoded]) -> list[_Column]:
     """Notes the categories that a step knows. Returns the columns that it gives, if they can be followed."""
     if steps := _steps(step):
@@ -66,7 +88,7 @@ def _follow(step: Any, columns: list[_Column], found: dict[int, Encoded]) -> lis
             _follow(member, columns, found)
         return []
     columns = _as_named_by(step, columns)
-    if hasattr(step, "transformers_") and hasattr(step, "output_indices_"):
+    if _is_column_transformer(step):
         return _follow_columns(step, columns, found)
     if encodings := _encodings(step):
         for place, encoded in encodings.items():
@@ -143,6 +165,10 @@ def _tree_features(step: Any) -> Features:
     if library == "lightgbm":
         return lightgbm.read(step).features
     return xgboost.read(step) if library == "xgboost" else catboost.read(step)
+
+
+def _is_column_transformer(step: Any) -> bool:
+    return hasattr(step, "transformers_") and hasattr(step, "output_indices_")
 
 
 def _is_stock(step: Any) -> bool:

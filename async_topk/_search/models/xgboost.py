@@ -29,6 +29,8 @@ from async_topk._types import Floats
 FROM_ESTIMATOR = "async_topk_from_estimator"
 # The thresholds of this many trees are enough to make the rows of the check differ.
 _TREES_WITH_LANDMARKS = 16
+# XGBoost takes categories only in the type that it was trained on, and saves that type by these numbers.
+_NUMBER_TYPES = dict(enumerate(["f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=7))
 
 
 def calls(model: Any) -> Iterator[Call]:
@@ -125,7 +127,7 @@ def _categories(booster: Any, saved: str) -> dict[int, Categories]:
 def _decoded(stored: dict[str, Any]) -> list[Any]:
     """One feature's categories: numbers as they are, or texts as bytes with the offset of each."""
     if "offsets" not in stored:
-        return list(stored["values"])
+        return list(np.array(stored["values"]).astype(_NUMBER_TYPES[stored["type"]]))
     joined = bytes(value % 256 for value in stored["values"])
     if not joined.isascii() and _cuts_texts_off():
         raise ArgumentError(
