@@ -9,6 +9,7 @@ from typing import Any
 # Services put the cause first, and may echo a whole passage after it.
 _LONGEST_WORDS = 600
 _CODE_KEYS = ("code", "status", "statusCode", "status_code", "type", "__type", "error_type", "param")
+_SIGNS_OF_FAILURE = frozenset(("error", "errors", "success", "ok", *_CODE_KEYS))
 # Gateways keep the provider's own error under these keys.
 _INNER_KEYS = ("error", "metadata", "raw", "innererror", "inner_error")
 _MOST_WRAPPERS = 6
@@ -16,7 +17,7 @@ _MOST_WRAPPERS = 6
 
 def error_within(reply: Any) -> int | None:
     """If a reply or an item says that it failed, the status that it gives, or else 0."""
-    if not isinstance(reply, dict):
+    if not isinstance(reply, dict) or _SIGNS_OF_FAILURE.isdisjoint(reply):
         return None
     error = reply.get("error") or reply.get("errors")
     parts = [error[0] if isinstance(error, list) else error, reply]

@@ -1,6 +1,5 @@
 """Strict JSON in both directions, and a reply's items in the order of the ids that were asked for."""
 
-import codecs
 import json
 import math
 import sys
@@ -42,7 +41,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return parsed
 
 
-_ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"), default=_plain)
+_ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular=False, default=_plain)
 _DECODER = json.JSONDecoder(object_pairs_hook=_without_repeats)
 
 
@@ -57,7 +56,11 @@ def decode(body: bytes) -> Any:
     """Raises ReplyError for JSON that we refuse, and ValueError for anything that is not JSON."""
     if body.count(b"[") + body.count(b"{") > MAX_DEPTH and _depth(body) > MAX_DEPTH:
         raise ReplyError(f"the reply is nested more than {MAX_DEPTH} levels deep")
-    return _DECODER.decode(body.removeprefix(codecs.BOM_UTF8).decode(errors="replace"))
+    text = body.decode("utf-8", "replace").removeprefix("\ufeff").strip(" \t\r\n")
+    parsed, end = _DECODER.raw_decode(text)
+    if end < len(text):
+        raise ValueError("more text follows the JSON")
+    return parsed
 
 
 def _depth(body: bytes) -> int:
@@ -119,6 +122,14 @@ def by_id(labelled: Iterable[tuple[Any, Any]], ids: Sequence[Id]) -> list[Any]:
     return [found[key] for key in keys]
 
 
+def are_all_finite(values: list[Any]) -> bool:
+    """One sum clears the usual reply without a loop in Python."""
+    try:
+        return math.isfinite(sum(values, 0.0))
+    except (TypeError, OverflowError):
+        return False
+
+
 def numbers(
     values: list[Any], ids: Sequence[Id], what: str = "the value", field: str | None = None
 ) -> list[Any]:
@@ -126,7 +137,8 @@ def numbers(
 
     Text is kept too if a model takes this `field` of the reply as a category.
     """
-    # One finite sum clears the usual reply without a loop in Python.
+    if are_all_finite(values):
+        return values
     with suppress(OverflowError):
         if _VALUE_TYPES.issuperset(map(type, values)) and math.isfinite(sum(filter(None, values), 0.0)):
             return values

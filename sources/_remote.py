@@ -202,7 +202,7 @@ class RemoteSource(BaseSource, ABC):
         """What is wrong with each row that has no usable value. `failed` is a reply that holds an error."""
         problems = {}
         for column in values.values() if self._fields else [values]:
-            if failed is None and Unreadable not in map(type, column):
+            if failed is None and _json.are_all_finite(column):
                 continue
             for row, value in enumerate(column):
                 if isinstance(value, Unreadable):

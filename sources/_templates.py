@@ -64,6 +64,8 @@ class Placeholder(NamedTuple):
             return inputs.ids
         if self.name == "id":
             return inputs.ids[0]
+        if self.name == "context":
+            return inputs.context
         if self.name in ("text", "texts"):
             texts = list(map(mended, inputs.needed_texts()))
             return texts if self.name == "texts" else texts[0]

@@ -37,7 +37,7 @@ class UsagePaths:
 
 def _usual_counts(reply: Any, headers: Mapping[str, str]) -> dict[str, Any]:
     usage: Any = None
-    if isinstance(reply, dict):
+    if isinstance(reply, dict) and ("usage" in reply or "meta" in reply):
         usage = _within(reply, "meta", "billed_units") or reply.get("usage")
     if not isinstance(usage, dict):
         computed = headers.get("X-Compute-Tokens")

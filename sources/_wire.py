@@ -24,6 +24,8 @@ _FAULTS = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError, Value
 
 
 class Reply(NamedTuple):
+    """An HTTP reply, with its body read."""
+
     status: int
     headers: Mapping[str, str]
     body: bytes
@@ -31,6 +33,8 @@ class Reply(NamedTuple):
 
 
 class Wire:
+    """A source's settings for its connections, and the way that it sends a request over them."""
+
     def __init__(
         self,
         session: aiohttp.ClientSession | None,
@@ -77,7 +81,7 @@ class Wire:
                 middlewares=None if method == "POST" else _without_resending(session),
             )
             try:
-                content = await self._read(response)
+                content = self._already_read(response) or await self._read(response)
             except BaseException:
                 response.close()
                 raise
@@ -102,6 +106,13 @@ class Wire:
             max_line_size=_MAX_HEADER_BYTES,
             max_field_size=_MAX_HEADER_BYTES,
         )
+
+    def _already_read(self, response: aiohttp.ClientResponse) -> bytes | None:
+        """The body, if all of it came with the headers, as a small one does."""
+        stream = response.content
+        if response.status == 200 and stream.is_eof() and stream.total_bytes <= self._max_reply_bytes:
+            return stream.read_nowait()
+        return None
 
     async def _read(self, response: aiohttp.ClientResponse) -> bytes:
         if 200 <= response.status < 300:
@@ -139,7 +150,7 @@ def _trusting(ca_file: str, make_error: Callable[[str], Exception]) -> ssl.SSLCo
 
 
 class _Response(aiohttp.ClientResponse):
-    """Does not reuse the connection of a 500.
+    """A response that does not reuse the connection of a 500.
 
     Uvicorn (Feast, MLServer, KServe) drops it without notice, which would fail the next request.
     """
@@ -156,6 +167,8 @@ class _Response(aiohttp.ClientResponse):
 
 
 class _Dropped(Exception):
+    """A dropped connection, in a form that aiohttp does not answer by sending the request again."""
+
     def __init__(self, failure: SourceError) -> None:
         self.failure = failure
 
