@@ -172,8 +172,6 @@ class BatchFetch(FetchTask):
         else:
             await self.settle(failure)
 
-    _buy = buy
-
     async def ask(self, rows: Ints, most_attempts: int, just_chosen: bool = False) -> Failure | None:
         query = self.query
         request = Request(self, self.endpoint, rows, self._reservation, just_chosen, most_attempts)
