@@ -39,7 +39,8 @@ class BaseSource(ABC):
             return self._without_values(0)
         if self._one_id_only and len(batch) > 1:
             raise BatchTooLargeError(f"{self!r} takes one id at a time, but got {len(batch)}")
-        inputs = Inputs(batch, {} if context is None else context, self._listed_texts(texts, len(batch)))
+        listed = None if texts is None or not self.uses_texts else _one_text_each(texts, batch)
+        inputs = Inputs(batch, {} if context is None else context, listed)
         # Each further coroutine costs time whenever the request wakes.
         if (attempt := current_attempt.get()) is not None:
             return await self._fetch(attempt, inputs)
@@ -56,14 +57,6 @@ class BaseSource(ABC):
     @abstractmethod
     async def _fetch(self, attempt: Attempt, inputs: Inputs) -> Any: ...
 
-    def _listed_texts(self, texts: Iterable[str] | None, count: int) -> list[str] | None:
-        if texts is None or not self.uses_texts:
-            return None
-        listed = [texts] if isinstance(texts, str) else list(texts)
-        if len(listed) != count:
-            raise ArgumentError(f"texts must hold one text for each id, not {len(listed)} for {count}")
-        return listed
-
     def _without_values(self, count: int) -> Any:
         return [None] * count if self._fields is None else {name: [None] * count for name in self._fields}
 
@@ -72,6 +65,13 @@ class BaseSource(ABC):
             own = type(self).__init__.__kwdefaults__ or {}
             hint = suggestion(unknown[0], [*own, *known])
             raise ArgumentError(f"{type(self).__name__} has no option {unknown[0]!r}; {hint}")
+
+
+def _one_text_each(texts: Iterable[str], ids: list[Id]) -> list[str]:
+    listed = [texts] if isinstance(texts, str) else list(texts)
+    if len(listed) != len(ids):
+        raise ArgumentError(f"texts must hold one text for each id, not {len(listed)} for {len(ids)}")
+    return listed
 
 
 def nonempty_text(where: str, value: object) -> str:

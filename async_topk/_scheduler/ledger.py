@@ -76,6 +76,9 @@ class _Tally:
             self.doubtful = _sum(self.doubtful, other.doubtful, *other.open)
 
 
+_NO_TALLY = _Tally()
+
+
 def _sum(*uses: Use) -> Use:
     return Use._make(map(sum, zip(*uses, strict=True)))
 
@@ -150,7 +153,7 @@ class Ledger:
 
     def _line(self, column: int, tally: _Tally, *, leads: bool) -> AttributeBill:
         """Attributes that share requests show what is counted by request on the one that `leads`."""
-        shared = tally if leads else _Tally()
+        shared = tally if leads else _NO_TALLY
         doubtful = _sum(tally.doubtful, *tally.open) if tally.open else tally.doubtful
         return AttributeBill(
             cells=tally.ids,

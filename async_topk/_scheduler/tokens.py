@@ -91,6 +91,8 @@ class UsageModel:
         self.priced = any(any(member._token_costs) for member in members)
         self.most_tokens = min(limits.tokens_per_request or math.inf, limits.tokens_per_period or math.inf)
         self.most_cost = limits.cost_per_period or math.inf
+        # Whether a rate limiter counts its money or tokens, here or in another process.
+        self.is_rationed = min(self.most_tokens, self.most_cost) < math.inf or limits.shared is not None
         self.most_units = traits.most_units if any(member.request_cost for member in members) else None
         self.needs_sizes = self.priced or self.most_tokens < math.inf
         self.splits_by_size = self.needs_sizes and min(self.most_tokens, self.most_cost) < math.inf
@@ -205,9 +207,10 @@ class Quote:
         """The most that one request for these rows may be charged."""
         model = self.model
         if self.sizes is None:
-            if (bound := self._flat_bounds.get(key := (len(rows), model.unit_factor))) is None:
-                bound = self._flat_bounds[key] = self.charge(Use(*key, 0, 0))
-            return bound
+            key = len(rows), model.unit_factor
+            if key not in self._flat_bounds:
+                self._flat_bounds[key] = self.charge(Use(*key, 0, 0))
+            return self._flat_bounds[key]
         sizes = self.sizes[rows]
         units = max(model.most_units(sizes.tolist()), 1) if model.most_units else 1
         tokens = math.ceil(int(sizes.sum()) * model.token_factor)

@@ -9,13 +9,14 @@ from collections.abc import Callable
 from async_topk._errors import SourceError, ThrottledError, TransientError
 from async_topk._limits import RetryPolicy
 
+# One failed trial may be bad luck. A policy with more attempts is meant to outlast a longer outage.
 _FEWEST_TRIALS, _ATTEMPTS_PER_TRIAL = 2, 5
 # A service may choke on some queries' contexts alone, so another is tried at once until so many have failed.
 _MOST_SUSPECTS = 4
 
 
 class RetryBudget:
-    """Extra requests, earned at `ratio` per first attempt and saved up to `reserve`."""
+    """An allowance of extra requests. Each first attempt earns `ratio` of one, up to `reserve`."""
 
     def __init__(self, ratio: float, reserve: float) -> None:
         self._ratio = ratio
@@ -41,7 +42,7 @@ def is_refusal(fault: BaseException | None) -> bool:
 
 
 class AdaptiveConcurrency:
-    """A refusal lowers the limit to the attempts that are still in flight, and answers raise it again."""
+    """A limit on the attempts in flight. A refusal lowers it to those still out, and answers raise it."""
 
     def __init__(self, most: int) -> None:
         self.limit = self.most = most
@@ -59,17 +60,18 @@ class AdaptiveConcurrency:
 
 
 class CircuitBreaker:
-    """When the circuit opens, requests wait for a few trials, so that a short burst of faults fails nothing.
+    """The gate that stops requests to an endpoint that keeps failing.
 
+    When the circuit opens, requests wait for a few trials, so that a short burst of faults fails nothing.
     If those fail too, the endpoint is down: requests fail at once until a later trial succeeds.
     Failures count as consecutive in the order of sending, because faults often return before answers.
     """
 
-    def __init__(self, policy: RetryPolicy, patience: Callable[[], float], concurrency: int) -> None:
+    def __init__(self, policy: RetryPolicy, worth_waiting: Callable[[], float], concurrency: int) -> None:
         self._policy = policy
         self._concurrency = AdaptiveConcurrency(concurrency)
         self._trials_before_down = max(_FEWEST_TRIALS, policy.attempts // _ATTEMPTS_PER_TRIAL)
-        self._patience = patience
+        self._worth_waiting = worth_waiting
         self._loop = asyncio.get_running_loop()
         self._tickets = itertools.count()
         self._failed_since_answer: dict[int, bool] = {}
@@ -138,7 +140,8 @@ class CircuitBreaker:
             self._failed_since_answer[ticket] = False
         else:
             self._trial, self._trial_query = ticket, query
-            self._trial_overdue = self._loop.time() + max(self._patience(), self._policy.breaker_cooldown)
+            seconds = max(self._worth_waiting(), self._policy.breaker_cooldown)
+            self._trial_overdue = self._loop.time() + seconds
         return ticket
 
     def answered(self, ticket: int) -> None:

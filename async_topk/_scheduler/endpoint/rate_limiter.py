@@ -20,6 +20,8 @@ _EDGE = 0.001
 
 @dataclass(slots=True, eq=False)
 class _Permit:
+    """One request's share of the caps. It is `counted` while it weighs on the rates."""
+
     limiter: "LocalRateLimiter"
     loop: asyncio.AbstractEventLoop
     ids: int
@@ -33,7 +35,7 @@ class _Permit:
 
 
 class LocalRateLimiter:
-    """A sliding window, which stays within a server's token bucket and fixed window alike.
+    """A rate limiter with a sliding window, which stays within a server's token bucket and fixed window alike.
 
     Only the first in line watches the clock, on its own loop, so no loop has to outlive its waiters.
     """
@@ -99,7 +101,8 @@ class LocalRateLimiter:
                 self._forget(permit)
             elif permit.counted:
                 self._expire_after(permit, 0.0)
-            self._wake_first()
+            if self._line:
+                self._wake_first()
 
     def _wake_first(self) -> None:
         while self._line and (turn := self._line[0].turn) is not None:

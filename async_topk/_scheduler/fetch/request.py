@@ -148,7 +148,8 @@ class Request:
 
     def _before_retry(self, state: RetryCallState) -> None:
         self._caller.raise_if_abandoned()
-        self._reserve()
+        if not self._reservation.covers(self.rows):
+            raise Abandoned
         fault = state.outcome.exception() if state.outcome else None
         seconds = max(state.upcoming_sleep, getattr(fault, "retry_after", None) or 0.0)
         self._caller.report("retry", ids=len(self.rows), seconds=seconds, message=str(fault))
@@ -161,7 +162,12 @@ class Request:
 
     async def _send_hedged(self, purpose: Purpose) -> Floats:
         on_the_wire = asyncio.Event()
-        original = asyncio.create_task(self._send(purpose, self._key, on_the_wire))
+
+        async def send_original() -> Floats:
+            # `_send` takes a permit at once, which a task that is cancelled before it starts would keep.
+            return await self._send(purpose, self._key, on_the_wire)
+
+        original = asyncio.create_task(send_original())
         copy = asyncio.create_task(self._hedge(on_the_wire))
         try:
             await asyncio.wait([original, copy], return_when=asyncio.FIRST_COMPLETED)
@@ -194,37 +200,37 @@ class Request:
         finally:
             endpoint.slots.give_back()
 
-    async def _send(self, purpose: Purpose, key: str, on_the_wire: asyncio.Event | None = None) -> Floats:
+    def _send(
+        self, purpose: Purpose, key: str, on_the_wire: asyncio.Event | None = None
+    ) -> Awaitable[Floats]:
+        """Nearly every request may go at once, and is then spared the checks that follow a wait."""
         caller, endpoint = self._caller, self._endpoint
-        caller.raise_if_abandoned(just_chosen=self._just_chosen)
-        direct, permit = self._just_chosen and endpoint.breaker.is_clear(caller.query_number), None
-        self._just_chosen = False
-        if direct and (rate_limiter := endpoint.slots.rate_limiter) is not None:
-            direct = (permit := rate_limiter.try_acquire(*self._demand())) is not None
-        if not direct:
-            permit = await self._clearance(own_slot=purpose == "hedge")
+        just_chosen, self._just_chosen = self._just_chosen, False
+        caller.raise_if_abandoned(just_chosen=just_chosen)
+        if just_chosen and endpoint.breaker.is_clear(caller.query_number):
+            rate_limiter = endpoint.slots.rate_limiter
+            if rate_limiter is None:
+                return self._billed_call(purpose, key, None, on_the_wire)
+            if permit := rate_limiter.try_acquire(*self._demand()):
+                return self._billed_call(purpose, key, permit, on_the_wire)
+        return self._send_after_waiting(purpose, key, on_the_wire)
+
+    async def _send_after_waiting(
+        self, purpose: Purpose, key: str, on_the_wire: asyncio.Event | None
+    ) -> Floats:
+        permit = await self._clearance(own_slot=purpose == "hedge")
         try:
-            if not direct:
-                self.rows = caller.still_wanted(self.rows, may_shrink=not self.attempts_sent)
-            self._reserve()
+            self.rows = self._caller.still_wanted(self.rows, may_shrink=not self.attempts_sent)
         except BaseException:
             if permit is not None:
                 permit.release(sent=False)
             raise
-        if on_the_wire is not None:
-            on_the_wire.set()
-        return await self._billed_call(purpose, key, permit)
-
-    def _reserve(self) -> None:
-        if not self._reservation.covers(self.rows):
-            raise Abandoned
+        return await self._billed_call(purpose, key, permit, on_the_wire)
 
     async def _clearance(self, *, own_slot: bool) -> Permit | None:
-        caller, breaker, rate_limiter = (
-            self._caller,
-            self._endpoint.breaker,
-            self._endpoint.slots.rate_limiter,
-        )
+        """Waits for the circuit breaker and the rate limiter. A hedge has its `own_slot`, which it keeps."""
+        caller, breaker = self._caller, self._endpoint.breaker
+        rate_limiter = self._endpoint.slots.rate_limiter
         while True:
             await breaker.wait(caller.query_number, (lambda: None) if own_slot else caller.lend_slot)
             if not own_slot:
@@ -239,11 +245,23 @@ class Request:
                 permit.release(sent=False)
 
     def _demand(self) -> tuple[int, float, int]:
+        """The ids, money and tokens that the request counts for at the rate limiter."""
+        model = self._endpoint.usage
+        if not model.is_rationed:
+            return len(self.rows), 0.0, 0
         # A bound may exceed a cap that the true figure keeps, and must not wait for ever.
-        bound, caps = self._reservation.bound(self.rows), self._endpoint.usage
-        return len(self.rows), min(bound.cost, caps.most_cost), int(min(bound.tokens, caps.most_tokens))
+        bound = self._reservation.bound(self.rows)
+        return len(self.rows), min(bound.cost, model.most_cost), int(min(bound.tokens, model.most_tokens))
 
-    async def _billed_call(self, purpose: Purpose, key: str, permit: Permit | None) -> Floats:
+    async def _billed_call(
+        self, purpose: Purpose, key: str, permit: Permit | None, on_the_wire: asyncio.Event | None
+    ) -> Floats:
+        if not self._reservation.covers(self.rows):
+            if permit is not None:
+                permit.release(sent=False)
+            raise Abandoned
+        if on_the_wire is not None:
+            on_the_wire.set()
         endpoint, count, usage = self._endpoint, len(self.rows), Usage()
         charge = self._reservation.spend(purpose)
         if purpose == "first":
@@ -258,7 +276,8 @@ class Request:
         except SourceError as fault:
             message = str(fault)
             charge = self._reservation.failed(charge, usage, may_be_charged=fault.may_be_charged)
-            outcome = outcome if charge.use.ids else "refused"
+            if not charge.use.ids:
+                outcome = "refused"
             if isinstance(fault, TransientError) and not isinstance(fault, OptionRefusedError):
                 endpoint.breaker.failed(ticket, self._caller.query_number, fault)
             else:
