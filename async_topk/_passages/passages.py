@@ -64,7 +64,9 @@ class Passages:
         return self.profiles.size > 0
 
     def take(self, rows: Ints) -> Self:
-        return replace(self, features=self.features[rows], profiles=self.profiles[rows], vectors=self.vectors[rows])
+        return replace(
+            self, features=self.features[rows], profiles=self.profiles[rows], vectors=self.vectors[rows]
+        )
 
     def to_json(self) -> dict[str, Any]:
         packed = {

@@ -64,7 +64,7 @@ def _sealed(kind, body):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3, "strategy": None}, "version 3, from a newer release"),
+        ({"version": 4, "strategy": None}, "version 4, from a newer release"),
         ({"version": True}, "its version is True"),
         ({"format": "other"}, "not a saved strategy"),
         ({"kind": "Exhaustive"}, "checksum"),

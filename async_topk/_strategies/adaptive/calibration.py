@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from functools import cache
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from async_topk._checks import whole_number
 from async_topk._search.replay import recall_of
+from async_topk._search.saving import numbers, require
 from async_topk._search.search import NO_ROWS, best_rows
 from async_topk._strategies.adaptive.margins import LOSSES
 from async_topk._strategies.adaptive.plan import Cuts, Goal, Plan
@@ -24,11 +27,12 @@ _RESERVE = 0.4
 _MANY_WINNERS = 100
 # Winners taken as lost whatever was seen, since no loss among a handful is no evidence.
 _UNSEEN_LOSS = 0.3
+# The shares of its wealth that each of several bettors stakes on every query.
 _STAKES = np.array([0.3, 0.6, 0.9, 1.0])
 
 
 class Trials(NamedTuple):
-    """One row per query and one column per knob. Costs are fractions of reading everything."""
+    """Trials have a row for each query and a column for each knob. Costs are shares of the full cost."""
 
     recalls: Floats
     costs: Floats
@@ -46,12 +50,43 @@ class Trials(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """`recalls` and `costs` are the means expected at each knob."""
+    """A calibration is the knob that was chosen, and the mean recall and cost to expect at each knob."""
 
     knob: int
     promised: bool
     recalls: tuple[float, ...]
     costs: tuple[float, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return self._asdict() | {"recalls": list(self.recalls), "costs": list(self.costs)}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], knobs: int) -> Self:
+        knob, promised = saved["knob"], saved["promised"]
+        require(type(knob) is int and 0 <= knob < knobs, "knob")
+        require(type(promised) is bool, "promised")
+        recalls, costs = (tuple(numbers(saved[key], key, (knobs,)).tolist()) for key in ("recalls", "costs"))
+        return cls(knob, promised, recalls, costs)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Coverage describes the history that a plan was calibrated on."""
+
+    queries: int
+    fewest_rows: int
+    most_rows: int
+
+    @classmethod
+    def of(cls, sizes: Sequence[int]) -> Self:
+        return cls(len(sizes), min(sizes), max(sizes))
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        return cls(**{key: whole_number(key, count) for key, count in saved.items()})
 
 
 def calibrate(
@@ -69,8 +104,7 @@ def calibrate(
         passes = _proves(trials.recalls, goal) & _proves(rechosen.recalls, goal)
     else:
         losses, passes = _estimate(losses, [query.values for query in queries], goal)
-    failing = np.flatnonzero(~passes[:-1])
-    knob = int(failing[-1]) + 1 if len(failing) else 0
+    knob = _thriftiest(passes)
     # The trials were of other plans. Where rows tie in blocks, a margin a hair narrower loses a whole block.
     while winners >= _MANY_WINNERS and knob < len(LOSSES):
         if try_plan(plan, queries, goal.k, [knob]).recalls.mean() >= goal.recall:
@@ -80,6 +114,32 @@ def calibrate(
     return Calibration(knob, promised or knob == len(LOSSES), tuple(recalls), tuple(costs))
 
 
+def calibrate_with_forecast(trials: Trials, forecast: Floats, goal: Goal) -> Calibration:
+    """As `calibrate`, for a plan whose model forecasts the share of winners that each knob loses."""
+    queries, losses = len(trials.recalls), 1 - trials.recalls.mean(axis=0)
+    promised = queries >= queries_needed(goal)
+    if promised:
+        passes = _proves(trials.recalls, goal)
+    else:
+        losses, passes = _blend(losses, queries * goal.k, forecast, _MANY_WINNERS, goal)
+    knob, recalls, costs = _thriftiest(passes), (1 - losses).tolist(), trials.costs.mean(axis=0).tolist()
+    return Calibration(knob, promised or knob == len(losses) - 1, tuple(recalls), tuple(costs))
+
+
+def _thriftiest(passes: Bools) -> int:
+    failing = np.flatnonzero(~passes[:-1])
+    return int(failing[-1]) + 1 if len(failing) else 0
+
+
+def _blend(
+    held_out: Floats, winners: int, forecast: Floats, weight: float, goal: Goal
+) -> tuple[Floats, Bools]:
+    """The loss to expect at each knob, if the forecast counts as `weight` winners, and which knobs will do."""
+    losses = (winners * held_out + weight * forecast) / (winners + weight)
+    doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + weight))
+    return losses, losses + np.maximum(_RESERVE * losses, doubt) <= 1 - goal.recall
+
+
 def _estimate(held_out: Floats, matrices: Sequence[Floats], goal: Goal) -> tuple[Floats, Bools]:
     """For a history too short for a promise: the loss to expect at each knob, and which knobs will do."""
     # A few held-out winners say little, so the loss that the plan expects of itself counts too, as far
@@ -87,9 +147,7 @@ def _estimate(held_out: Floats, matrices: Sequence[Floats], goal: Goal) -> tuple
     winners = len(matrices) * goal.k
     own = min(_MANY_WINNERS, sum(map(len, matrices)) / matrices[0].shape[1])
     own_losses = np.append(LOSSES + _UNSEEN_LOSS / own, 0)
-    losses = (winners * held_out + own * own_losses) / (winners + own)
-    doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + own))
-    passes = losses + np.maximum(_RESERVE * losses, doubt) <= 1 - goal.recall
+    losses, passes = _blend(held_out, winners, own_losses, own, goal)
     if len(matrices) == 1:
         # Halves of one query share its quirks, so they never justify a thriftier cut than the plan's own.
         passes[:-2] &= own_losses[:-2] * (1 + _RESERVE) <= 1 - goal.recall
@@ -97,7 +155,7 @@ def _estimate(held_out: Floats, matrices: Sequence[Floats], goal: Goal) -> tuple
 
 
 def queries_needed(goal: Goal) -> int:
-    """The fewest queries that a promise can rest on. Under it, even the reserve for luck would be dear."""
+    """The fewest queries that a promise can rest on. With fewer, its safety margin would cost too much."""
     needed = math.ceil(2 / (1 - goal.recall) - 1 - 1e-9)
     if goal.confidence is not None:
         while (
@@ -144,7 +202,7 @@ def try_plans(
 
 
 class _Replay:
-    """One past query. Settings that have kept equally many rows at every cut so far share their work."""
+    """A replay runs one past query. Settings that have kept as many rows at every cut share their work."""
 
     def __init__(self, plan: Plan, query: ScoredQuery, k: int) -> None:
         self._query, self._k = query, min(k, len(query.scores))

@@ -10,7 +10,7 @@ import numpy as np
 
 from async_topk._errors import ScoreError
 from async_topk._search.layout import Layout
-from async_topk._strategies.adaptive.calibration import KNOBS, Calibration, Trials, queries_needed, try_plans
+from async_topk._strategies.adaptive.calibration import KNOBS, Calibration, Trials, try_plans
 from async_topk._strategies.adaptive.cut import Rule
 from async_topk._strategies.adaptive.filled import FilledPredictor, learn_filled
 from async_topk._strategies.adaptive.margins import LOSSES, Induction, Snapshot, best_points
@@ -29,23 +29,21 @@ _CAPTURE_STEPS = 48
 _SCREENED_QUERIES, _HOPELESS = 60, 1.1
 # A candidate must save this share over the first one, divided by the root of the number of winners.
 _LUCK = 0.5
-# From this share of the full cost on, a fit gives advice.
-_LITTLE_SAVED = 0.5
 
 
 class Recipe(NamedTuple):
-    """How scores are predicted: in `normal` scores or their own, and by a regression or on `filled` rows.
+    """A recipe says how scores are predicted: as `normal` scores or not, and on `filled` rows or not.
 
-    With `every_hint`, no hint is given up for its price.
+    With `every_predictor`, no predictor is given up for its price.
     """
 
     normal: bool = False
     filled: bool = False
-    every_hint: bool = False
+    every_predictor: bool = False
 
 
 class Learner:
-    """What one recipe learns from some queries. Only those with losers teach anything."""
+    """A learner holds what one recipe learns from some queries. Only those with losers teach anything."""
 
     def __init__(self, recipe: Recipe, queries: Sequence[ScoredQuery], layout: Layout, goal: Goal) -> None:
         self._layout, self._goal = layout, goal
@@ -56,7 +54,7 @@ class Learner:
             for_ordering(rows, layout, scales) if recipe.filled else rows, layout, layout.needed
         )
         greedy = ordering.greedy()
-        groups = greedy if recipe.every_hint else ordering.pruned(greedy, goal.recall)
+        groups = greedy if recipe.every_predictor else ordering.pruned(greedy, goal.recall)
         self.pruned = groups != greedy
         schedule, self._spent = with_checkpoints(groups, ordering.spreads(groups), layout)
         if not self._sample:
@@ -143,8 +141,8 @@ def _captures(depths: Floats, spans: Floats) -> Floats:
     return captures
 
 
-class Choice(NamedTuple):
-    """The chosen plan, learned from all of history, with the held-out trials that `calibrate` takes."""
+class Selection(NamedTuple):
+    """A selection is the chosen plan, learned from all of history, and its held-out trials."""
 
     learner: Learner
     plan: Plan
@@ -154,7 +152,7 @@ class Choice(NamedTuple):
 
 def choose_plan(
     queries: Sequence[ScoredQuery], layout: Layout, goal: Goal, report: Callable[[float], object]
-) -> Choice:
+) -> Selection:
     if not layout.scorer.linear:
         with suppress(ScoreError):
             queries = with_influences(queries, layout, goal.k)
@@ -176,7 +174,7 @@ def choose_plan(
 
     chosen = best(by_fold)
     rechosen = [own[best([other for other in by_fold if other is not own] or by_fold)] for own in by_fold]
-    return Choice(
+    return Selection(
         *candidates[chosen], Trials.joined([own[chosen] for own in by_fold]), Trials.joined(rechosen)
     )
 
@@ -199,7 +197,7 @@ def _promising(queries: Sequence[ScoredQuery], layout: Layout, goal: Goal) -> di
         except ScoreError:
             continue  # The model takes only values that occur, so it cannot be given guesses.
         if learners[recipe].pruned:
-            recipes.append(recipe._replace(every_hint=True))
+            recipes.append(recipe._replace(every_predictor=True))
     if len(learners) == 1:
         return learners
     costs = {
@@ -233,8 +231,17 @@ def _folds(
     ], goal
 
 
+def beats(passages: Trials, other: Trials, goal: Goal) -> bool:
+    """Whether a passage plan costs less on held-out queries than the plan that reads no passages."""
+    costs = [
+        each.cost_near(goal.recall) * (1 + _LEAST_ROUND_PRICE) ** each.rounds.mean()
+        for each in (passages, other)
+    ]
+    return bool(costs[0] < costs[1])
+
+
 class Alternative(NamedTuple):
-    """The chosen plan with another limit on round trips, at the same knob."""
+    """An alternative is the chosen plan with another limit on round trips, at the same knob."""
 
     rounds: int
     cost: float
@@ -243,69 +250,26 @@ class Alternative(NamedTuple):
 
 
 def alternatives(
-    choice: Choice, calibration: Calibration, queries: Sequence[ScoredQuery], k: int
+    selection: Selection, calibration: Calibration, queries: Sequence[ScoredQuery], k: int
 ) -> tuple[Alternative, ...]:
     """Costs are measured on queries that the plans have seen, and scaled to match the held-out one."""
-    knob, fixed_depth = calibration.knob, choice.plan.rule.fixed_depth
+    knob, fixed_depth = calibration.knob, selection.plan.rule.fixed_depth
     plans: dict[int, Plan] = {}
-    limit = choice.plan.end + _MOST_INSTALMENTS + 1
+    limit = selection.plan.end + _MOST_INSTALMENTS + 1
     while limit:
-        plan = choice.learner.plan(limit, fixed_depth=fixed_depth)
+        plan = selection.learner.plan(limit, fixed_depth=fixed_depth)
         plans[plan.most_rounds(knob)] = plan
         limit = plan.most_rounds(knob) - 1
-    plans[choice.plan.most_rounds(knob)] = choice.plan
+    plans[selection.plan.most_rounds(knob)] = selection.plan
     trials = try_plans([*plans.values()], queries[:_SCREENED_QUERIES], k, [knob])
     costs = {rounds: float(each.costs.mean()) for rounds, each in zip(plans, trials, strict=True)}
-    ratio = calibration.costs[knob] / (costs[choice.plan.most_rounds(knob)] or 1)
+    ratio = calibration.costs[knob] / (costs[selection.plan.most_rounds(knob)] or 1)
     return tuple(
         Alternative(
             rounds,
             min(costs[rounds] * ratio, costs[1]) if rounds > 1 else costs[1],
             tuple(plan.margins[knob].tolist()),
-            plan.instalments if choice.plan.ceiling < math.inf else 0,
+            plan.instalments if selection.plan.ceiling < math.inf else 0,
         )
         for rounds, plan in sorted(plans.items())
     )
-
-
-def advise(
-    plan: Plan, calibration: Calibration, queries: Sequence[ScoredQuery], layout: Layout, goal: Goal
-) -> tuple[str, ...]:
-    """Nothing if much is saved, or if the caller asked for everything to be read."""
-    cost = calibration.costs[calibration.knob]
-    if goal.max_rounds == 1 and goal.recall < 1 and layout.known.any():
-        # A plan may be fitted without its sources, so it cannot count on a free attribute being at hand.
-        return ("max_rounds=1 reads everything. Known values count as one, so max_rounds=2 would help.",)
-    if cost < _LITTLE_SAVED or goal.recall == 1 or goal.max_rounds == 1:
-        return ()
-
-    def cost_at(recall: float) -> float:
-        return float(np.interp(recall, np.maximum.accumulate(calibration.recalls), calibration.costs))
-
-    advice = [f"Little can be saved: recall {goal.recall:g} takes {cost:.0%} of the full cost."]
-    winning_share = float(np.mean([min(goal.k / len(query.values), 1) for query in queries]))
-    first, rows, prices = plan.schedule.columns[0], len(queries[0].values), layout.prices
-    first_share = prices.cost(first, rows) / prices.full_cost(rows)
-    if winning_share > cost / 2:
-        remedy = "a smaller k or ranked=False" if goal.ranked else "a smaller k"
-        advice.append(f"The winners alone are {winning_share:.0%} of the candidates, so {remedy} would help.")
-    elif first_share > cost / 2:
-        advice.append(
-            f"Reading {layout.names[first]!r} for every candidate takes {first_share:.0%} alone, "
-            "so a cheap attribute of weight zero that predicts the score would help."
-        )
-    elif len(queries) > 1:
-        dearest = layout.names[max(plan.schedule.columns, key=prices.amortized().__getitem__)]
-        advice.append(
-            f"The cheap attributes say little about {dearest!r}, so a better cheap predictor, "
-            "such as a small model of weight zero, would help most."
-        )
-    if len(queries) < queries_needed(goal) or cost_at(goal.recall) < 0.95 * cost:
-        advice.append(
-            f"More history would help: part of the cost is a reserve for the luck of having only "
-            f"{len(queries)} past {'query' if len(queries) == 1 else 'queries'}."
-        )
-    lower = round(1 - 2 * (1 - goal.recall), 6)
-    if lower >= 0.5 and cost_at(lower) < 0.9 * cost:
-        advice.append(f"A recall of {lower:g} would take about {cost_at(lower):.0%}.")
-    return tuple(advice)

@@ -3,24 +3,28 @@
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from async_topk._attribute import Attribute
+from async_topk._attribute import Attribute, checked_attributes
 from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
-from async_topk._search.matrices import past_queries
+from async_topk._search.matrices import GivenPassages, past_queries
 from async_topk._search.problem import Problem
-from async_topk._search.saving import numbers, require
+from async_topk._search.saving import require
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy, made_by_fit
-from async_topk._strategies.adaptive.calibration import Calibration, calibrate, queries_needed
-from async_topk._strategies.adaptive.fitting import Alternative, advise, alternatives, choose_plan
+from async_topk._strategies.adaptive.advice import advise
+from async_topk._strategies.adaptive.calibration import Calibration, Coverage, calibrate, queries_needed
+from async_topk._strategies.adaptive.fitting import Alternative, Selection, alternatives, beats, choose_plan
 from async_topk._strategies.adaptive.margins import LOSSES
+from async_topk._strategies.adaptive.passages.fitting import fit_passages
+from async_topk._strategies.adaptive.passages.plan import PassagePlan
+from async_topk._strategies.adaptive.passages.search import PassageSearch, obstacle
 from async_topk._strategies.adaptive.plan import (
     Goal,
     Plan,
@@ -31,35 +35,38 @@ from async_topk._strategies.adaptive.plan import (
     rarity,
 )
 from async_topk._strategies.adaptive.search import AdaptiveSearch
-from async_topk._strategies.adaptive.training_set import bounded_sample
+from async_topk._strategies.adaptive.training_set import ScoredQuery, bounded_sample
 from async_topk._strategies.adaptive.weights import WeightRange
 
 
-@dataclass(frozen=True)
-class _Coverage:
-    """The history that a strategy was calibrated on."""
-
-    queries: int
-    fewest_rows: int
-    most_rows: int
+_Staged = TypeVar("_Staged", bound=AdaptiveSearch)
+# Released pickles know the class by this name.
+_Coverage = Coverage
+# A promise gives way to an estimate only for a plan that rests on this many queries and costs this share.
+_QUERIES_TO_MOVE, _COST_TO_MOVE = 10, 0.85
 
 
 @made_by_fit
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Adaptive(Strategy):
-    """Reads attributes in a learned order and drops rows once they are not worth their price.
+    """Adaptive reads attributes in a learned order, and drops rows once they are not worth their price.
+
+    If its history has passages, it also learns to predict scores from the question and the texts, and from
+    the scores that a query has already bought. It keeps that search if it costs less on held-out queries.
 
     Make one with `Adaptive.fit`. It is frozen, so any number of queries may share it.
     """
 
     _goal: Goal
     _signature: Signature
-    _coverage: _Coverage
+    _coverage: Coverage
     _plan: Plan
     _calibration: Calibration
     _alternatives: tuple[Alternative, ...] = ()
     _advice: tuple[str, ...] = ()
     _weight_range: WeightRange | None = None
+    # With this, `_plan` serves only the queries whose passages cannot guide them.
+    _passage_plan: PassagePlan | None = None
 
     @classmethod
     def fit(
@@ -74,6 +81,7 @@ class Adaptive(Strategy):
         ranked: bool = True,
         score: object = None,
         weights: Iterable[Mapping[str, float]] | None = None,
+        passages: GivenPassages | None = None,
         progress: Callable[[float], object] | None = None,
     ) -> Self:
         """Learns the cheapest search it can whose mean recall on queries like `history` is `recall`.
@@ -81,41 +89,52 @@ class Adaptive(Strategy):
         The same history always gives the same strategy.
 
         Args:
-            history: One matrix for each past query, with every candidate and every attribute.
+            history: One matrix for each past query, with every candidate and every attribute. Copies of
+                one query count once.
             attributes: The attributes, with their real prices and batch sizes.
             k: How many winners the queries will ask for.
             recall: The mean share of the true top k to find. Candidates that tie the k-th score may fill
                 only the places that better ones leave.
-            confidence: The chance, over the luck of the history, with which the mean must reach `recall`.
+            confidence: The chance, over the draw of the history, with which the mean must reach `recall`.
                 Without it, `recall` is reached on average over histories.
             max_rounds: The most round trips in sequence that a query may take, when limits do not bind.
-                Without it, a round trip is given up unless it saves about 1% of the cost.
+                Without it, a round trip is given up unless it saves about 1% of the cost. A search of
+                passages takes up to three if any source is remote, and otherwise up to eight.
             ranked: If false, sure winners are accepted before all their values are read. That is for
                 callers who need to know which k candidates win, and not their order or exact scores.
             score: The model or function that the client is given as `score=`.
             weights: A sample of the `weights=` that queries will give. Recorded history keeps each query's
                 own, so it needs no sample.
+            passages: For each past query, a pair of its question and its candidates' texts. Recorded history
+                keeps what the fit needs of them, so it needs none.
             progress: Called with the fraction of the work done.
         """
         goal = checked_goal(k, recall, confidence, max_rounds, ranked)
         report = progress_reporter(progress)
-        past, own = past_queries(history, Layout(attributes, score), weights)
+        attributes = checked_attributes(attributes)
+        past, own = past_queries(history, Layout(attributes, score), weights, passages)
         queries, layout, weight_range = bounded_sample(past, goal.k), own, None
         if any(query.layout.scorer is not own.scorer for query in queries):
             weight_range = WeightRange.of([query.layout for query in queries])
             layout = weight_range.widest(own)
-        choice = choose_plan(queries, layout, goal, report)
-        calibration = calibrate(choice.plan, queries, choice.trials, choice.rechosen, goal)
-        sizes = [len(query.values) for query in queries]
+        selection = choose_plan(queries, layout, goal, lambda done: report(0.8 * done))
+        calibration = calibrate(selection.plan, queries, selection.trials, selection.rechosen, goal)
+        remote = any(each.source is not None and not each._traits.local for each in attributes)
+        passage_plan = _winning_passage_plan(queries, layout, goal, selection, calibration, remote)
+        first_column, advised, counted = selection.plan.schedule.columns[0], calibration, queries
+        if passage_plan:
+            advised, counted = passage_plan.calibration, queries[: passage_plan.coverage.queries]
+            first_column = max(passage_plan.first.columns, key=layout.prices.amortized().item, default=None)
         strategy = cls(
             _goal=goal,
             _signature=Signature.of(layout, [query.values for query in queries], goal.k),
-            _coverage=_Coverage(len(sizes), min(sizes), max(sizes)),
-            _plan=choice.plan,
+            _coverage=Coverage.of([len(query.values) for query in queries]),
+            _plan=selection.plan,
             _calibration=calibration,
-            _alternatives=alternatives(choice, calibration, queries, goal.k),
-            _advice=advise(choice.plan, calibration, queries, layout, goal),
+            _alternatives=alternatives(selection, calibration, queries, goal.k),
+            _advice=advise(first_column, advised, counted, layout, goal),
             _weight_range=weight_range,
+            _passage_plan=passage_plan,
         )
         for sentence in strategy.advice:
             logging.getLogger("async_topk").warning("%s", sentence)
@@ -150,6 +169,8 @@ class Adaptive(Strategy):
     @property
     def round_trips(self) -> tuple[tuple[int, float], ...]:
         """Each useful choice of `max_rounds`, with the cost to expect from it at the same recall."""
+        if self._passage_plan:
+            return self._passage_plan.round_trips
         own = {self._plan.most_rounds(self._calibration.knob): self.expected_cost}
         return tuple(sorted(({each.rounds: each.cost for each in self._alternatives} | own).items()))
 
@@ -161,22 +182,33 @@ class Adaptive(Strategy):
     @property
     def promised(self) -> bool:
         """False when the history was too short for a promise, so that `recall` is an estimate."""
-        return self._calibration.promised
+        return self._in_force.promised
 
     @property
     def expected_recall(self) -> float:
-        """Mean recall on held-out history. It lies above `recall` by the reserve kept for luck."""
-        return self._calibration.recalls[self._calibration.knob]
+        """Mean recall on held-out history. It lies above `recall` by a safety margin."""
+        return self._in_force.recalls[self._in_force.knob]
 
     @property
     def expected_cost(self) -> float:
         """Mean cost on held-out history, as a fraction of reading everything."""
-        return self._calibration.costs[self._calibration.knob]
+        return self._in_force.costs[self._in_force.knob]
 
     @property
     def schedule(self) -> tuple[str, ...]:
         """The names of the attributes, in the order they are read."""
-        return tuple(self._signature.names[column] for column in self._plan.schedule.columns)
+        columns = self._plan.schedule.columns
+        if self._passage_plan:
+            needed = [
+                column for column in columns if self._signature.weights[column] or self._signature.witnesses
+            ]
+            columns = tuple(dict.fromkeys([*self._passage_plan.first.columns, *needed]))
+        return tuple(self._signature.names[column] for column in columns)
+
+    @property
+    def _in_force(self) -> Calibration:
+        """The calibration of the plan that serves most queries."""
+        return self._passage_plan.calibration if self._passage_plan else self._calibration
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Adaptive) and self._to_json() == other._to_json()
@@ -190,13 +222,25 @@ class Adaptive(Strategy):
             status += f" with confidence {self.confidence:g}"
         winners = f"k={self.k}" if self.ranked else f"k={self.k} unranked"
         rounds = self._plan.most_rounds(self._calibration.knob)
+        if self._passage_plan:
+            winners, rounds = f"{winners} with passages", self._passage_plan.rounds
+        trips = "1 round" if rounds == 1 else f"{rounds} rounds"
         return (
             f"<Adaptive {winners}, recall {self.recall:g} ({status}): expects recall "
             f"{self.expected_recall:.3f} at {self.expected_cost:.1%} of the full cost, "
-            f"in up to {rounds} round{'s' * (rounds > 1)}>"
+            f"in up to {trips}>"
         )
 
     def _start(self, problem: Problem) -> Search:
+        if self._passage_plan is None or problem.k == problem.rows:
+            return self._staged(AdaptiveSearch, problem)
+        if (reason := obstacle(self._passage_plan, problem)) is None:
+            return PassageSearch(problem, self._passage_plan)
+        search = self._staged(_SearchWithoutPassages, problem)
+        search.reason = reason
+        return search
+
+    def _staged(self, kind: type[_Staged], problem: Problem) -> _Staged:
         rows, k = problem.rows, problem.k
         if self._plan.typical_rarity:
             widening = self._plan.widening(rows, k)
@@ -204,7 +248,13 @@ class Adaptive(Strategy):
             widening = max(rarity(rows, k) / rarity(self._coverage.most_rows, self.k), 1) ** 0.5
         cuts = self._plan.cuts(self._calibration.knob, widening)
         fixed_rounds = self.max_rounds is not None
-        return AdaptiveSearch(problem, plan=self._plan, cuts=cuts, fixed_rounds=fixed_rounds)
+        return kind(problem, plan=self._plan, cuts=cuts, fixed_rounds=fixed_rounds)
+
+    def _reads_passages(self) -> bool:
+        return self._passage_plan is not None
+
+    def _format_version(self) -> int:
+        return 3 if self._passage_plan else super()._format_version()
 
     def _fitted_for(self) -> Signature:
         return self._signature
@@ -213,9 +263,12 @@ class Adaptive(Strategy):
         self._signature.check(layout, any_weights=self._weight_range is not None)
 
     def _caveats(self, layout: Layout, rows: int, k: int) -> list[str]:
-        if k >= rows or not self._plan.cuts(self._calibration.knob):
+        coverage, prunes = self._coverage, bool(self._plan.cuts(self._calibration.knob))
+        if self._passage_plan:
+            coverage, prunes = self._passage_plan.coverage, True
+        if k >= rows or not prunes:
             return []
-        queries, fewest, most = self._coverage.queries, self._coverage.fewest_rows, self._coverage.most_rows
+        queries, fewest, most = coverage.queries, coverage.fewest_rows, coverage.most_rows
         caveats = self._weight_range.caveats(layout) if self._weight_range else []
         if k != self.k:
             caveats.append(f"recall was calibrated for k={self.k}, not k={k}")
@@ -233,6 +286,8 @@ class Adaptive(Strategy):
         return self.recall
 
     def _sweep(self) -> Sequence[Strategy]:
+        if plan := self._passage_plan:
+            return [self._with_passage_knob(plan, knob) for knob in plan.knobs_to_sweep()]
         last = len(self._plan.margins) - 1
         # The curve is drawn most finely where targets usually lie.
         knobs = {
@@ -245,7 +300,26 @@ class Adaptive(Strategy):
             for knob in sorted(knobs - {self._calibration.knob})
         ]
 
+    def _with_passage_knob(self, plan: PassagePlan, knob: int) -> Self:
+        """The plan for queries without passages follows, to the knob that gives about the same recall."""
+        recalls = np.maximum.accumulate(self._calibration.recalls)
+        other_knob = int(np.searchsorted(recalls[:-1], plan.calibration.recalls[knob]))
+        return replace(
+            self,
+            _passage_plan=replace(plan, calibration=plan.calibration._replace(knob=knob)),
+            _calibration=self._calibration._replace(knob=other_knob),
+        )
+
     def _round_trip_sweep(self) -> Sequence[Strategy]:
+        if plan := self._passage_plan:
+            return [
+                replace(
+                    self,
+                    _goal=replace(self._goal, max_rounds=rounds),
+                    _passage_plan=replace(plan, rounds=rounds),
+                )
+                for rounds, _ in plan.round_trips
+            ]
         return [
             replace(
                 self,
@@ -258,7 +332,6 @@ class Adaptive(Strategy):
         ]
 
     def _to_json(self) -> dict[str, Any]:
-        knob, promised, recalls, costs = self._calibration
         goal = asdict(self._goal)
         if self.ranked:
             del goal["ranked"]
@@ -269,40 +342,69 @@ class Adaptive(Strategy):
             ],
             "advice": list(self._advice),
             "weight_range": [*map(list, self._weight_range or ())],
+            "passage_plan": self._passage_plan and self._passage_plan.to_json(),
         }
         return {key: part for key, part in later.items() if part} | {
             "goal": goal,
             "signature": self._signature.to_json(),
-            "coverage": asdict(self._coverage),
+            "coverage": self._coverage.to_json(),
             "plan": plan_to_json(self._plan),
-            "calibration": {"knob": knob, "promised": promised, "recalls": [*recalls], "costs": [*costs]},
+            "calibration": self._calibration.to_json(),
         }
 
     @classmethod
     def _from_json(cls, saved: dict[str, Any]) -> Self:
         signature = Signature.from_json(saved["signature"])
         plan = plan_from_json(saved["plan"], signature)
-        knob, promised = saved["calibration"]["knob"], saved["calibration"]["promised"]
-        require(type(knob) is int and 0 <= knob < len(plan.margins), "knob")
-        require(type(promised) is bool, "promised")
-        recalls, costs = (
-            tuple(numbers(saved["calibration"][key], key, plan.margins.shape[:1]).tolist())
-            for key in ("recalls", "costs")
-        )
+        width = len(signature.names)
+        weight_range, passage_plan = None, None
+        if "weight_range" in saved:
+            weight_range = WeightRange.from_json(saved["weight_range"], width)
+        if "passage_plan" in saved:
+            passage_plan = PassagePlan.from_json(saved["passage_plan"], width)
         return cls(
             _goal=checked_goal(**saved["goal"]),
             _signature=signature,
-            _coverage=_Coverage(
-                **{key: whole_number(key, count) for key, count in saved["coverage"].items()}
-            ),
+            _coverage=Coverage.from_json(saved["coverage"]),
             _plan=plan,
-            _calibration=Calibration(knob, promised, recalls, costs),
+            _calibration=Calibration.from_json(saved["calibration"], len(plan.margins)),
             _alternatives=tuple(_saved_alternative(plan, **each) for each in saved.get("alternatives", ())),
             _advice=tuple(map(str, saved.get("advice", ()))),
-            _weight_range=WeightRange.from_json(saved["weight_range"], len(signature.names))
-            if "weight_range" in saved
-            else None,
+            _weight_range=weight_range,
+            _passage_plan=passage_plan,
         )
+
+
+class _SearchWithoutPassages(AdaptiveSearch):
+    """This search serves a query whose passages cannot guide it, and says why."""
+
+    reason = ""
+
+    def caveats(self) -> list[str]:
+        return [
+            *super().caveats(),
+            f"{self.reason}, so it was served by a more expensive plan that reads no passages",
+        ]
+
+
+def _winning_passage_plan(
+    queries: Sequence[ScoredQuery],
+    layout: Layout,
+    goal: Goal,
+    other: Selection,
+    calibration: Calibration,
+    remote: bool,
+) -> PassagePlan | None:
+    candidate = fit_passages(queries, layout, goal, other.plan.schedule.columns, remote=remote)
+    if candidate is None or not beats(candidate.trials, other.trials, goal):
+        return None
+    plan, own = candidate.plan, candidate.plan.calibration
+    cost, other_cost = own.costs[own.knob], calibration.costs[calibration.knob]
+    if len(queries) >= queries_needed(goal) and not own.promised:
+        # Most of this history has no passages, as after an upgrade.
+        worthwhile = plan.coverage.queries >= _QUERIES_TO_MOVE and cost < _COST_TO_MOVE * other_cost
+        return plan if worthwhile and goal.confidence is None else None
+    return plan if cost < other_cost else None
 
 
 def _saved_alternative(

@@ -1,15 +1,18 @@
 """Past queries: a sample of bounded size, and its rows in one matrix for learning."""
 
 import copy
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from async_topk._passages import Passages
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import PastQuery
+from async_topk._search.search import NO_ROWS
 from async_topk._strategies.adaptive.cut import threshold, z_scores
 from async_topk._strategies.regression import medians, without_nan
 from async_topk._types import Bools, Floats, Ints
@@ -25,16 +28,20 @@ _NO_INFLUENCES: Floats = np.empty((0, 0))
 
 
 class ScoredQuery(NamedTuple):
-    """`layout` has the query's own weights and prices.
+    """A scored query is a past query with its true scores. `layout` has its own weights and prices.
 
     influences: under a model, for some first rows, how far each value moves the score from where its
         column's median would put it.
+    places: each row's place in the caller's list. Only a query with `passages` has these and `row_prices`.
     """
 
     values: Floats
     scores: Floats
     layout: Layout
     influences: Floats = _NO_INFLUENCES
+    passages: Passages | None = None
+    places: Ints = NO_ROWS
+    row_prices: Floats | None = None
 
     def part(self, rows: Ints) -> "ScoredQuery":
         known = self.influences[rows[rows < len(self.influences)]]
@@ -47,17 +54,46 @@ def bounded_sample(history: Sequence[PastQuery], k: int) -> list[ScoredQuery]:
     Those with at most k rows are answered perfectly by every plan, and would hide a low recall on the rest.
     """
     history = [query for query in history if len(query.values) > k] or history
+    # A copy of a query would be held out from a plan that has seen it, and so must not count as evidence.
+    history = list({_identity(query): query for query in history}.values())
     rng = np.random.default_rng(0)
     shuffled = [history[number] for number in rng.permutation(len(history))[:_MOST_QUERIES]]
     room = min(_MOST_ROWS, _MOST_CELLS // history[0].layout.width)
     # Stopping by the mean size, not by a running total, does not favour small queries.
     count = int(room / np.mean([len(query.values) for query in shuffled]))
     sample = []
-    for values, layout, _ in shuffled[: max(count, 1)]:
+    for values, layout, record in shuffled[: max(count, 1)]:
         # Earlier rows win ties, so a history that was exported in ranked order would flatter every plan.
-        rows = values[rng.permutation(len(values))[:room]]
-        sample.append(ScoredQuery(rows, layout.scores(rows), layout))
+        places = rng.permutation(len(values))[:room]
+        rows = values[places]
+        query = ScoredQuery(rows, layout.scores(rows), layout)
+        if record.passages is not None:
+            prices = _row_prices(layout, record.tokens or {}, places)
+            query = query._replace(passages=record.passages.take(places), places=places, row_prices=prices)
+        sample.append(query)
     return sample
+
+
+def _row_prices(layout: Layout, tokens: Mapping[str, Floats], rows: Ints) -> Floats:
+    prices = np.tile(layout.prices.per_row, (len(rows), 1))
+    for column, name in enumerate(layout.names):
+        if name in tokens:
+            prices[:, layout.group_of[column]] = layout.prices.of_rows(column, tokens[name][rows])[:, None]
+    return prices
+
+
+def _identity(query: PastQuery) -> bytes:
+    """A digest that the copies of a query share, whatever the order of their rows.
+
+    A judge may grade the same passages differently each time, so a query with passages goes by those.
+    """
+    passages, scorer = query.record.passages, query.layout.scorer
+    cells = query.values
+    if passages is not None and passages.has_hits:
+        cells = passages.features.astype(np.float64)
+    # Each row is summed up in one number, in a way that tells rows apart.
+    rows = (np.nan_to_num(cells, nan=np.pi) * np.sqrt(np.arange(2, cells.shape[1] + 2))).sum(axis=1)
+    return hashlib.sha256(np.sort(rows).tobytes() + scorer.linear_part.tobytes()).digest()
 
 
 def with_influences(queries: Sequence[ScoredQuery], layout: Layout, k: int) -> list[ScoredQuery]:
@@ -76,7 +112,7 @@ def with_influences(queries: Sequence[ScoredQuery], layout: Layout, k: int) -> l
 
 
 class TrainingSet:
-    """The rows of as many of `queries`, which are in random order, as there is room for.
+    """A training set holds the rows of as many of `queries`, which are in random order, as fit.
 
     What is to be predicted is `values @ effects`.
     """
