@@ -33,7 +33,7 @@ class Corpus:
         self.rows: Ints = np.repeat(np.arange(self.size), words.counts)
         self.places: Ints = numbers - (np.cumsum(words.counts) - words.counts)[self.rows]
 
-        # A plain sort is several times as fast as argsort, so each word's number rides in its hash's low bits.
+        # A plain sort is several times as fast as argsort, so a hash's low bits carry its word's number.
         self._bits = np.uint64(len(numbers).bit_length())
         keys = np.sort(words.stems >> self._bits << self._bits | numbers.astype(np.uint64))
         hashes = keys >> self._bits

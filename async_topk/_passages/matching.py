@@ -55,7 +55,7 @@ class Matching:
         self._exact.reshape(-1)[cells[_among(corpus.words.forms[self._hits], question.forms) >= 0]] = 1
 
     def profiles(self) -> Floats:
-        """For each passage and term: how often it comes, how early, and whether in the question's own form."""
+        """For each passage and term: how often it comes, how early, and whether in the question's form."""
         weights = np.sqrt([self._by_size, self._by_merit, self._by_merit])
         profiles: Floats = np.stack([self._saturated, self._early, self._exact], axis=1) * weights
         return profiles

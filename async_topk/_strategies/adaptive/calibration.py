@@ -134,7 +134,7 @@ def _thriftiest(passes: Bools) -> int:
 def _blend(
     held_out: Floats, winners: int, forecast: Floats, weight: float, goal: Goal
 ) -> tuple[Floats, Bools]:
-    """The loss to expect at each knob, if the forecast counts as `weight` winners, and which knobs will do."""
+    """Each knob's expected loss, if the forecast counts as `weight` winners, and which knobs will do."""
     losses = (winners * held_out + weight * forecast) / (winners + weight)
     doubt = NormalDist().inv_cdf(max(goal.confidence or 0, 0.5)) * np.sqrt(losses / (winners + weight))
     return losses, losses + np.maximum(_RESERVE * losses, doubt) <= 1 - goal.recall

@@ -38,7 +38,6 @@ from async_topk._strategies.adaptive.search import AdaptiveSearch
 from async_topk._strategies.adaptive.training_set import ScoredQuery, bounded_sample
 from async_topk._strategies.adaptive.weights import WeightRange
 
-
 _Staged = TypeVar("_Staged", bound=AdaptiveSearch)
 # Released pickles know the class by this name.
 _Coverage = Coverage
@@ -121,7 +120,8 @@ class Adaptive(Strategy):
         calibration = calibrate(selection.plan, queries, selection.trials, selection.rechosen, goal)
         remote = any(each.source is not None and not each._traits.local for each in attributes)
         passage_plan = _winning_passage_plan(queries, layout, goal, selection, calibration, remote)
-        first_column, advised, counted = selection.plan.schedule.columns[0], calibration, queries
+        first_column = next(iter(selection.plan.schedule.columns), None)
+        advised, counted = calibration, queries
         if passage_plan:
             advised, counted = passage_plan.calibration, queries[: passage_plan.coverage.queries]
             first_column = max(passage_plan.first.columns, key=layout.prices.amortized().item, default=None)

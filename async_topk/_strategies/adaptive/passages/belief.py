@@ -86,7 +86,7 @@ class Belief:
     def _likely_bar(self, k: int, spreads: Floats) -> float:
         """The normal score that it will take to win, once the unread rows have had their say.
 
-        Going by the k-th known score alone cost a fifth more at three round trips, and half as much again at two.
+        On the training queries, the k-th known score as the bar cost a fifth more at three round trips.
         """
         known = np.sort(self.scores[~np.isnan(self.scores)])
         if len(known) >= k:

@@ -39,7 +39,7 @@ class Tariff:
         return float(self.own[rows].sum() + self.for_requests[len(rows)])
 
     def rounded_up(self, count: int, wanted: int) -> int:
-        """A request holds rows enough to be worth its price, and is filled if that costs less than it does."""
+        """A request holds rows enough to be worth its price, and is filled where the rows cost less."""
         for size, worth in self._requests:
             count = max(count, min(wanted, math.ceil(min(worth, size))))
             if worth >= size:

@@ -55,7 +55,7 @@ class Candidate(NamedTuple):
 def fit_passages(
     history: Sequence[ScoredQuery], layout: Layout, goal: Goal, schedule: Sequence[int], *, remote: bool
 ) -> Candidate | None:
-    """The best passage plan, if history allows any. `schedule` is the order in which Adaptive reads columns."""
+    """The best passage plan, if history allows any. `schedule` holds the columns that the other plan reads."""
     queries = _usable(history, layout, goal)
     if len(queries) < _FEWEST_QUERIES or goal.recall == 1:
         return None
@@ -152,7 +152,7 @@ def _fit(first: FirstStage, queries: Sequence[ScoredQuery], goal: Goal, rounds: 
 
 
 class _Outcome(NamedTuple):
-    """This is how a replayed query ended. `forecast` is the share of recall that the model thought it lost."""
+    """This is how a replayed query ended. `forecast` is the recall that the model thought it lost."""
 
     recall: float
     cost: float

@@ -41,8 +41,8 @@ class FirstStage:
     Attributes:
         scales: Each column's distribution in history.
         medians: What stands in for a value that is NaN.
-        uses_order: Whether the caller's order is an input. Where history was sorted by one of the columns, it
-            is not: that column says the same, and still does if a caller sends its candidates in another order.
+        uses_order: Whether the caller's order is an input. Where history was sorted by one of the columns,
+            it is not: that column says the same, and still does if the candidates come in another order.
     """
 
     columns: tuple[int, ...]

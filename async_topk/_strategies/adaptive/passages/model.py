@@ -50,7 +50,7 @@ class ScoreScale:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A model is what history taught of the scores: their mean, given a row's inputs, and their covariance."""
+    """A model is what history taught of the scores: their mean given the inputs, and their covariance."""
 
     scale: ScoreScale
     level: float

@@ -52,7 +52,7 @@ class PassageSearch(Search):
         self._belief: Belief | None = None
         self._bought = NO_ROWS
         self._ended = self._cut_short = False
-        # The rows of this round that are still to be asked for, and the count of its cells that have not come.
+        # The rows of this round that are still to be asked for, and how many of its cells have not come.
         self._queues: dict[int, Ints] = {}
         self._lacking = 0
         self._ask(early, np.arange(self.rows))
