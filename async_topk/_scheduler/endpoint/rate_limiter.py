@@ -35,7 +35,7 @@ class _Permit:
 
 
 class LocalRateLimiter:
-    """A rate limiter with a sliding window, which stays within a server's token bucket and fixed window alike.
+    """A sliding window of requests, which stays within a server's token bucket or fixed window.
 
     Only the first in line watches the clock, on its own loop, so no loop has to outlive its waiters.
     """
