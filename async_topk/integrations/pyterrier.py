@@ -34,7 +34,7 @@ class TopKReranker(pt.Transformer):  # type: ignore[misc]
         # Release 0.1 pickled the adapter alone.
         self._adopt(state["_reranker"])
         self._attributes = self.client
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
         return f"TopKReranker(k={self.k})"

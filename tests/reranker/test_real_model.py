@@ -14,7 +14,6 @@ import pytest
 
 from async_topk import ArgumentError, Reranker, SQLiteCache
 from async_topk._cli import main
-from async_topk._cli.demo_passages import library_passages
 
 pytestmark = pytest.mark.local
 
@@ -44,7 +43,7 @@ def test_the_scores_are_the_models_own(model, onednn, monkeypatch):
     if onednn and not torch.backends.mkldnn.is_available():
         pytest.skip("this build of torch has no oneDNN")
     monkeypatch.setattr("async_topk._reranker.kernels._onednn_is_faster", lambda: onednn)
-    passages = PASSAGES + library_passages()[:10]
+    passages = PASSAGES + [f"Planet {number} is far away. " * number for number in range(1, 11)]
     with Reranker(model, k=len(passages)) as reranker:
         hits = reranker.rank(QUESTION, passages)
     stock = model.rank(QUESTION, passages)
