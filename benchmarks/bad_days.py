@@ -47,8 +47,8 @@ TROUBLES = (
 # The bill is measured over the last `WINDOW` of the `RECOVERY` queries that follow the last trouble.
 RECOVERY, WINDOW, MOST_RATIO = 400, 100, 1.5
 UNDISTURBED_RUNS = 3
-# The reranker takes a second for each batch, one at a time, so the timeout allows four batches of six.
-BATCH, TIMEOUT = 10, 4.5
+# The reranker takes a second for each batch, one at a time, so the timeout allows two batches of three.
+BATCH, TIMEOUT = 20, 2.5
 
 
 class Trouble(NamedTuple):
@@ -117,7 +117,10 @@ class Service:
         self._rng = np.random.default_rng(seed)
         self._popular = self._rng.normal(size=(2, 2, ROWS))
         limits = Limits(batch_size=BATCH, concurrency=1)
-        self.attributes = [Attribute("retriever", 0, 0), Attribute("rerank", 1, 1, self._rerank, limits=limits)]
+        self.attributes = [
+            Attribute("retriever", 0, 0),
+            Attribute("rerank", 1, 1, self._rerank, limits=limits),
+        ]
 
     def query(self, number: int, troubles: Sequence[Trouble]) -> dict[str, Any]:
         rng, now = self._rng, {each.kind: each for each in troubles if each.start <= number < each.stop}
@@ -261,7 +264,9 @@ def report_bad_days(seeds: range) -> bool:
         runs = [days[seed].calibrated_recalls for seed in seeds if target_for(seed) == target]
         recalls = np.concatenate(runs)
         worst = min((np.mean(run) for run in runs if len(run) >= 100), default=np.nan)
-        print(f"Target {target}: {len(recalls):,} calibrated results have recall {recalls.mean():.3f}", end="")
+        print(
+            f"Target {target}: {len(recalls):,} calibrated results have recall {recalls.mean():.3f}", end=""
+        )
         print(f"; the worst run with 100 of them has {worst:.3f}")
         passed &= bool(recalls.mean() >= target)
     return passed
@@ -272,10 +277,14 @@ def report_slow_drift(seeds: range) -> None:
     print("| Seed | Queries in hundreds with a recall under 0.93 | Recall | Bill |\n|---|---|---|---|")
     calm, length = 800, 2000
     for seed in seeds:
-        day = simulate(seed, 0.95, [Trouble("slow drift", calm, calm + length, 2 * USUAL_ERROR)], calm + length)
+        day = simulate(
+            seed, 0.95, [Trouble("slow drift", calm, calm + length, 2 * USUAL_ERROR)], calm + length
+        )
         hundreds = np.reshape(day.recalls[calm:], (-1, 100)).mean(axis=1)
         bill = np.mean(day.costs[calm:]) / ROWS
-        print(f"| {seed} | {100 * np.sum(hundreds < 0.93)} | {hundreds.mean():.3f} | {bill:.3f} |", flush=True)
+        print(
+            f"| {seed} | {100 * np.sum(hundreds < 0.93)} | {hundreds.mean():.3f} | {bill:.3f} |", flush=True
+        )
 
 
 def main() -> None:

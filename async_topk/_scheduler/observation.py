@@ -146,7 +146,7 @@ def _record_of(query: QueryState, rows: Ints) -> Record:
     units = {names[q.column]: usual for q in quotes if abs((usual := q.model.expected[2]) - 1) > 0.01}
     passages = search.problem.passages
     if passages is not None and len(rows) < search.rows:
-        passages = None
+        passages = passages.take(rows)
     return Record(
         arguments.name or "",
         tuple(map(str, query.ids_of(rows))),

@@ -55,7 +55,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats, scores: Floats, rows: Ints, passages: Passages | None) -> Self:
-        matches = np.full(len(rows), np.nan) if passages is None else passages.features[rows, 0]
+        matches = np.full(len(rows), np.nan) if passages is None else passages.matches[rows]
         return cls(values, scores, rows, matches)
 
 

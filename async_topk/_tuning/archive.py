@@ -26,7 +26,7 @@ from async_topk._types import Floats
 
 _MOST_OPEN_PLANS = 32
 # About what a value and a passage take in a history file.
-_BYTES_PER_VALUE, _BYTES_PER_PASSAGE = 20, 1000
+_BYTES_PER_VALUE, _BYTES_PER_PASSAGE = 20, 600
 
 
 class Trial(NamedTuple):

@@ -42,7 +42,6 @@ class Folder:
 
         It is made for each use, so that none is carried over a fork. Any thread may release it.
         """
-        self.create()
         lock = FileLock(self.path / f".{name}.lock", thread_local=False)
         try:
             lock.acquire(timeout=seconds, poll_interval=0.001)
@@ -82,6 +81,7 @@ class Folder:
         self._draft.replace(self.state_file)
 
     def save_record(self, name: str, record: Record, names: Sequence[str]) -> None:
+        self.create()
         self._draft.unlink(missing_ok=True)
         append_query(
             self._draft,

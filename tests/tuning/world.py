@@ -8,9 +8,10 @@ import numpy as np
 from async_topk import Attribute, Client, SelfTuning
 
 ROWS = 80
+FULL = 10 * ROWS
 
 
-async def dear(ids, context):
+async def expensive(ids, context):
     return context["matrix"][ids, 2]
 
 
@@ -18,7 +19,7 @@ def attributes(cost=10, weight=1, **options):
     return [
         Attribute("first", 0, 0),
         Attribute("second", 0, 0),
-        Attribute("dear", weight, cost, dear, **options),
+        Attribute("dear", weight, cost, expensive, **options),  # The frozen folder has this name.
     ]
 
 
@@ -29,12 +30,29 @@ def matrix(rng, shifted=False):
     return np.column_stack([*predictors[:: -1 if shifted else 1], truth])
 
 
-async def ask(client, strategy, values, **options):
+def useless(values):
+    """The predictors of an outage, which are those of other candidates."""
+    return np.column_stack([np.roll(values[:, :2], 1, axis=0), values[:, 2]])
+
+
+def read_in_full(results):
+    return sum(result.cost == FULL for result in results)
+
+
+def bill(results):
+    return np.mean([result.cost_fraction for result in results])
+
+
+def said(results, phrase):
+    return sum(phrase in warning for result in results for warning in result.warnings)
+
+
+async def ask(client, strategy, values, k=10, **options):
     known = {"first": values[:, 0], "second": values[:, 1]}
     result = await client.top_k(
-        range(ROWS), 10, strategy=strategy, context={"matrix": values}, known=known, **options
+        range(ROWS), k, strategy=strategy, context={"matrix": values}, known=known, **options
     )
-    return result, len({*result.ids} & {*np.argsort(-values[:, 2])[:10]}) / 10
+    return result, len({*result.ids} & {*np.argsort(-values[:, 2])[:k]}) / k
 
 
 async def run(
