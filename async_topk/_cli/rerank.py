@@ -106,6 +106,8 @@ def run(options: Namespace) -> Exit:
             "ndcg": _ndcg(first_run, new_run, qrels, reranker.k),
         }
         _report(summary, bill, as_json=options.json)
+        if any(attribute._traits.local for attribute in config.attributes):
+            say("note: a local model's tokens are counted as characters")
         reranker.wait()
     return Exit.COMPLETE if set(stops) == {"complete"} else Exit.PARTIAL
 

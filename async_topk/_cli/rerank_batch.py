@@ -1,7 +1,9 @@
 """Asks a reranker the queries of a run, and keeps each answer in the journal as it comes."""
 
 import asyncio
+import re
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ from async_topk._cli.inputs import context_of, min_score_of
 from async_topk._cli.rerank_inputs import Topic
 from async_topk._cli.rerank_journal import Answer, Journal, digest_of
 from async_topk._cli.rerankers import tuning_of
-from async_topk._cli.results import Warnings, bill_line
+from async_topk._cli.results import bill_line
 from async_topk._cli.terminal import (
     Advance,
     amount,
@@ -54,7 +56,7 @@ class Batch:
         self._answers: dict[str, Answer] = {}
         self._total = 0
         self._failure: TopKError | None = None
-        self._warnings = Warnings()
+        self._warnings: defaultdict[str, list[str]] = defaultdict(list)
 
     def answer(self, topics: Sequence[Topic]) -> dict[str, Answer]:
         """Returns the answer to each topic by its name, in their order."""
@@ -73,8 +75,10 @@ class Batch:
                 unanswered = [topic for topic in topics if topic.name not in self._answers]
                 run_until_stopped(self._ask_all(iter(unanswered), advance))
         except BaseException:
+            self._say_warnings()
             self.say_how_far()
             raise
+        self._say_warnings()
         return {topic.name: self._answers[topic.name] for topic in topics}
 
     def say_how_far(self) -> None:
@@ -124,7 +128,14 @@ class Batch:
         if answer.stop_reason != "source_error":
             self._journal.add(self._digest(topic), answer)
         self._answers[topic.name] = answer
-        self._warnings.show(result)
+        for warning in result.warnings:
+            self._warnings[re.sub(r"\d+", "", warning)].append(warning)
+
+    def _say_warnings(self) -> None:
+        """Of the warnings that differ only in their numbers, the last stands for all."""
+        for alike in self._warnings.values():
+            repeats = f" ({len(alike):,} like this)" if len(alike) > 1 else ""
+            say(f"warning: {alike[-1]}{repeats}")
 
     def _documents(self, topic: Topic) -> list[dict[str, object]]:
         where = f"query {topic.name} of the run"

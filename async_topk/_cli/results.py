@@ -25,19 +25,6 @@ STOPS = {
 }
 
 
-class Warnings:
-    """This prints each warning once, however many queries give it."""
-
-    def __init__(self) -> None:
-        self.said: set[str] = set()
-
-    def show(self, result: Result) -> None:
-        for warning in result.warnings:
-            if warning not in self.said:
-                self.said.add(warning)
-                say(f"warning: {warning}")
-
-
 class ResultPrinter:
     """A printer shows the results of `queries`, in their order and in one of the `FORMATS`.
 
@@ -52,7 +39,7 @@ class ResultPrinter:
         self._queries = queries
         self._many = many
         self._summaries: list[Sequence[object]] = []
-        self._warnings = Warnings()
+        self._warned: set[str] = set()
         if form == "trec":
             _check_fit_for_a_run(queries)
 
@@ -74,8 +61,11 @@ class ResultPrinter:
             say(f"query {label}: {verdict(result)}" if self._many else verdict(result))
         if result.audited_recall is not None:
             say(f"audit: read in full; the strategy alone reached recall {result.audited_recall:.2f}")
-        self._warnings.said.add(error)
-        self._warnings.show(result)
+        self._warned.add(error)
+        for warning in result.warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                say(f"warning: {warning}")
 
     def finish(self, bill: Bill) -> None:
         if self._summaries:

@@ -145,7 +145,9 @@ def test_a_query_with_no_passage_left_keeps_its_order(cli, service, truth):
 
 def test_it_learns_to_score_fewer_passages(cli, service):
     truth = write_collection(queries=40, candidates=40, noise=0.3)
-    assert cli(f"{COMMAND} -k 3 --winners-only --concurrency 1").code == 0
+    code, _, err = cli(f"{COMMAND} -k 3 --winners-only --concurrency 1")
+    assert code == 0
+    assert err.count("is an estimate") == 1
     found = [id in best(truth[name], 3) for name, ids in order_in().items() for id in ids]
     assert np.mean(found) >= 0.9
     assert len(service.scored) < 0.75 * 40 * 40
