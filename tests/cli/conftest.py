@@ -14,6 +14,8 @@ from async_topk.mock_server import MockServer
 
 
 class Outcome(NamedTuple):
+    """An outcome is a command's exit code and what it printed."""
+
     code: int
     out: str
     err: str

@@ -18,7 +18,7 @@ SOURCES = {
 
 
 class Service(BaseHTTPRequestHandler):
-    """Prefers long texts, and charges a token for each word. A judge's answer is one token more."""
+    """This service prefers long texts, and charges a token for each word. A judge's answer is one token more."""
 
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))

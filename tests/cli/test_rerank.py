@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from async_topk._cli.rerank_journal import Answer, Journal
 from async_topk._collections import read_run
 
 DEPTH = 12
@@ -55,6 +56,8 @@ def order_in(path="reranked.trec"):
 
 
 class Service(BaseHTTPRequestHandler):
+    """This reranker notes what it scores, and can fail or stall on one question."""
+
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         if body["query"] == self.server.stalls_on:
@@ -191,6 +194,11 @@ def test_a_kept_answer_serves_only_the_same_question(cli, service, truth, flags,
     assert json.loads(cli(f"{COMMAND} --json {flags}").out)["resumed_queries"] == 3 - asked_again
 
 
+def test_a_journal_of_version_1_opens():
+    journal = Journal(str(Path(__file__).parent / "fixtures" / "journal-v1.partial"))
+    assert journal.answers == {"5f" * 16: Answer({"007": 2.5, "d2": -1.0}, "complete", 24.0, 0.5)}
+
+
 def test_only_degraded_queries_are_asked_again(cli, service, truth):
     service.fails_on = "question q1"
     code, _, err = cli(f"{COMMAND} --exact --on-error degrade")
@@ -303,6 +311,8 @@ def test_ndcg_is_what_ir_measures_finds_in_both_runs(cli, service, truth):
 
 def test_the_manuals_command_runs_a_model_by_name(cli, truth, monkeypatch):
     class CrossEncoder:
+        """This stands in for the real model, which takes long to load."""
+
         def __init__(self, name, **options):
             assert name == REAL_MODEL
 

@@ -12,6 +12,8 @@ def loaded(monkeypatch):
     names = []
 
     class CrossEncoder:
+        """This model prefers texts of many words."""
+
         def __init__(self, name, **options):
             names.append(name)
 

@@ -84,3 +84,13 @@ def test_a_title_is_sent_unless_it_is_turned_off(load, tmp_path, key, text):
 def test_a_mistake_gets_its_key(load, content, message):
     with pytest.raises(FormatError, match=message):
         load(content)
+
+
+def test_the_allowance_reaches_both_clients(load, monkeypatch):
+    given = []
+    for name in ("Client", "BlockingClient"):
+        monkeypatch.setattr(f"async_topk._config.loading.{name}", lambda *_, **options: given.append(options))
+    config = load(f"background_allowance = 0.2\n{LOCAL}")
+    config.client()
+    config.blocking_client()
+    assert [options["background_allowance"] for options in given] == [0.2, 0.2]
