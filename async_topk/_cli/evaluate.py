@@ -2,7 +2,6 @@
 
 import os
 from argparse import ArgumentParser, Namespace
-from importlib.util import find_spec
 
 from async_topk._checks import real_number
 from async_topk._cli.flags import (
@@ -12,7 +11,7 @@ from async_topk._cli.flags import (
     add_min_score_flag,
     add_table_flags,
 )
-from async_topk._cli.inputs import check_output, histories_of, min_score_of, offline_config_of
+from async_topk._cli.inputs import check_plot, histories_of, min_score_of, offline_config_of
 from async_topk._cli.strategies import (
     DEFAULT_RECALL,
     FOR_MODELS,
@@ -39,7 +38,7 @@ from async_topk._history import History
 
 _TEST_SHARE = 0.3
 _FITTED_BY_DEFAULT = ("adaptive", "cascade", "pr", "mpro")
-_PLOT_FORMATS = (".png", ".svg", ".pdf")
+_check_plot = check_plot
 
 
 _NOTES = """\
@@ -87,7 +86,7 @@ def run(options: Namespace) -> Exit:
     settings = settings_for(kinds, options, always=("weights",))
     weights = settings.get("weights")
     if options.plot:
-        _check_plot(options.plot)
+        check_plot(options.plot)
     ready = {name: saved_or_unfitted(name) for name in names if name not in kinds}
     min_score = min_score_of(options, config)
     k = k_for(options.k, list(ready.values()))
@@ -139,14 +138,6 @@ def run(options: Namespace) -> Exit:
 
 def _as_name(given: str) -> str:
     return given.lower() if given.lower() in FITTED else given
-
-
-def _check_plot(path: str) -> None:
-    if not path.lower().endswith(_PLOT_FORMATS):
-        raise ArgumentError(f"--plot must name a file that ends in one of {', '.join(_PLOT_FORMATS)}")
-    if find_spec("matplotlib") is None:
-        raise ArgumentError("--plot needs matplotlib: pip install 'async-topk[plot]'")
-    check_output(path)
 
 
 def _split(options: Namespace, config: Config, *, fitting: bool) -> tuple[History, History]:

@@ -6,6 +6,7 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 from async_topk._checks import real_number
@@ -25,6 +26,7 @@ from async_topk._search.models import load_model
 
 # Excel may start a CSV with `sep=;`, which is no key of a config.
 _STARTS_AS_TOML = re.compile(r"\[|(?!sep=)[\w.]+\s*=")
+_PLOT_FORMATS = (".png", ".svg", ".pdf")
 _TABLE_FLAGS = ("query_column", "id_column", "column", "label_column", "tokens_column", "encoding", "decimal")
 
 
@@ -119,6 +121,14 @@ def check_output(path: str, *inputs: str | None) -> None:
     existing = [given for given in inputs if given and os.path.exists(given)]
     if os.path.exists(path) and any(os.path.samefile(path, given) for given in existing):
         raise ArgumentError(f"{path} is an input of this command, and would be overwritten")
+
+
+def check_plot(path: str) -> None:
+    if not path.lower().endswith(_PLOT_FORMATS):
+        raise ArgumentError(f"--plot must name a file that ends in one of {', '.join(_PLOT_FORMATS)}")
+    if find_spec("matplotlib") is None:
+        raise ArgumentError("--plot needs matplotlib: pip install 'async-topk[plot]'")
+    check_output(path)
 
 
 def _config_path(options: Namespace, advice: str) -> str:

@@ -8,7 +8,6 @@ import re
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from collections.abc import Collection
 from importlib import import_module
-from importlib.util import find_spec
 from typing import NoReturn
 
 from async_topk._checks import suggestion
@@ -26,7 +25,7 @@ COMMANDS = {
     "fit": "learn a strategy from history, and save it",
     "evaluate": "replay strategies over history, to see cost and recall for free",
     "status": "show what a self-tuning folder has learned and saved",
-    "tuning": "manage a self-tuning folder",
+    "tuning": "start a self-tuning folder from history, pin its plan, go back, or reset it",
 }
 
 NEXT_STEPS = """\
@@ -65,8 +64,6 @@ def build_parser(wanted: Collection[str] = COMMANDS) -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"async-topk {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        if find_spec(f"async_topk._cli.{name}") is None:
-            continue
         command = commands.add_parser(
             name,
             help=summary,

@@ -18,7 +18,7 @@ SOURCES = {
 
 
 class Service(BaseHTTPRequestHandler):
-    """This service prefers long texts, and charges a token for each word. A judge's answer is one token more."""
+    """This service prefers long texts, and charges a token for each word, and one for a judge's answer."""
 
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
