@@ -146,6 +146,28 @@ def test_a_query_with_no_passage_left_keeps_its_order(cli, service, truth):
     assert order_in()["q0"] == list(truth["q0"])
 
 
+def test_the_runs_own_scores_can_count(cli, service, truth):
+    add_to_config("attributes.retriever = { weight = 10, cost = 0 }")
+    assert cli(f"{COMMAND} --exact").code == 0
+    for name, first in read_run("first.trec").items():
+        expected = {id: 10 * first[id] + truth[name][id] for id in first}
+        assert read_run("reranked.trec")[name] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_model_can_rank_by_the_rerankers_scores(cli, service, truth):
+    lightgbm = pytest.importorskip("lightgbm")
+    seen = np.linspace(-9, 9, 200)[:, None]
+    data = lightgbm.Dataset(seen, -seen.ravel(), feature_name=["rerank"])
+    model = lightgbm.train({"verbose": -1, "num_threads": 1}, data, num_boost_round=3)
+    model.save_model("ranker.txt")
+    Path("topk.toml").write_text(Path("topk.toml").read_text().replace("weight = 1, ", ""))
+    add_to_config('score = "ranker.txt"')
+    assert cli(f"{COMMAND} --recall 1 -k {DEPTH}").code == 0
+    for name, scores in read_run("reranked.trec").items():
+        expected = model.predict(np.array([[truth[name][id]] for id in scores]))
+        assert list(scores.values()) == pytest.approx(expected.tolist(), abs=1e-4)
+
+
 def test_it_learns_to_score_fewer_passages(cli, service):
     truth = write_collection(queries=40, candidates=40, noise=0.3)
     code, _, err = cli(f"{COMMAND} -k 3 --winners-only --concurrency 1")
