@@ -173,12 +173,12 @@ class Categories:
 
     @cached_property
     def _codes(self) -> dict[float, int]:
-        """Files and services do not keep 7 apart from "7", so each stands for the other if need be."""
+        """Files do not keep 7 apart from "7", or " a" from "a", so each stands for the other if need be."""
         codes: dict[float, int] = {}
         # Of "7" and "007", the shorter is written last, and so is the one that 7 stands for.
         for code, category in sorted(enumerate(self.known), key=lambda pair: -len(str(pair[1]))):
             text = str(category)
-            codes[number_of(text)] = code
+            codes[number_of(text.strip())] = code
             if (spelled := _spelled_number(text)) is not None:
                 codes[spelled] = code
                 if not isinstance(category, str) and spelled.is_integer():

@@ -286,13 +286,15 @@ def _numbers(table: Table, chunk: Chunk, decimal: str, textual: set[int]) -> Flo
 
 
 def _category_column(cells: Sequence[str], table: Table, column: int) -> Floats:
-    keeps_words = table.typed or column not in table.wanted.undecided
+    """Undeclared cells of a text file are read as people write them, with stray spaces and words like NA."""
+    as_written = table.typed or column not in table.wanted.undecided
     numbers = {}
     for cell in dict.fromkeys(cells):
         if cause := undecoded(cell):
             raise CellError(cells.index(cell), f"{cause}; {ENCODING_HINT}")
-        lacking = not cell.strip() or (not keeps_words and cell.strip() in _MISSING_CATEGORY)
-        numbers[cell] = math.nan if lacking else number_of(cell)
+        text = cell if as_written else cell.strip()
+        lacking = not text.strip() or (not as_written and text in _MISSING_CATEGORY)
+        numbers[cell] = math.nan if lacking else number_of(text)
     return np.array([numbers[cell] for cell in cells])
 
 

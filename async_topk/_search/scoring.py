@@ -36,6 +36,10 @@ class Scorer(ABC):
         """For rows that hold guesses, at which a model may be undefined. Those get the lowest score."""
         return self(values)
 
+    def with_all_trees(self, values: Floats) -> Floats | None:
+        """For the file of a model that stopped early, the scores that release 0.1 fitted strategies to."""
+        return None
+
     def possible_value(self, column: int, guess: float) -> float:
         """The guess itself, or a category in its place if the column holds those."""
         return self.categories[column].nearest(guess) if column in self.categories else guess

@@ -41,17 +41,19 @@ class Features:
 
 @dataclass(frozen=True)
 class Call:
-    """One way to call a model. Both functions take a matrix with a column for each feature.
+    """One way to call a model. Its functions take a matrix with a column for each feature.
 
     Attributes:
         features: The model's features.
         predict: Scores rows for a search.
         own: Scores rows as the model's user would. It is None where `predict` does just that.
+        with_all_trees: For the file of a model that stopped early, scores rows as release 0.1 did.
     """
 
     features: Features
     predict: Predict
     own: Predict | None = None
+    with_all_trees: Predict | None = None
 
 
 def library_of(model: object) -> str | None:

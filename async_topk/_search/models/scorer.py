@@ -53,6 +53,11 @@ class ModelScorer(Scorer):
             raise ScoreError("the score function gave NaN or an infinite score")
         return np.where(finite, scores, scores[finite].min())
 
+    def with_all_trees(self, values: Floats) -> Floats | None:
+        if self._call.with_all_trees is None:
+            return None
+        return np.array(self._call.with_all_trees(values.take(self._columns, axis=1)), np.float64)
+
     def _with_categories(self, values: Floats) -> Floats:
         """The rows, with the nearest category in place of each guess that lies between categories."""
         if self.categories:

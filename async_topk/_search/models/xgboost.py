@@ -4,6 +4,7 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from importlib import import_module
 from itertools import islice, pairwise
 from typing import Any
@@ -75,7 +76,10 @@ def calls(model: Any) -> Iterator[Call]:
         options = {"validate_features": by_name, "iteration_range": rounds, "output_margin": by_margins}
         return score(original.predict(matrix(given, enable_categorical=True), **options))
 
-    yield Call(features, quick, own)
+    with_all_trees = None
+    if rounds != (0, 0) and not is_estimator and not from_pandas and not by_margins:
+        with_all_trees = partial(booster.inplace_predict, validate_features=False)
+    yield Call(features, quick, own, with_all_trees)
     yield Call(Features(features.names, features.width, features.categories), own)
 
 
