@@ -1,6 +1,6 @@
 """What `async-topk serve` saves, what it adds to the CPU time, and how its memory behaves under load.
 
-python -m benchmarks.serve stream PASSAGES/rag [--orders 3]
+python -m benchmarks.serve stream PASSAGES [--workload rag] [--orders 3]
 python -m benchmarks.serve load [--requests 10000]
 
 The server runs in a process of its own, so that its CPU time and memory are measured alone.
@@ -8,8 +8,6 @@ The server runs in a process of its own, so that its CPU time and memory are mea
 
 import argparse
 import asyncio
-import gzip
-import json
 import logging
 import multiprocessing
 import random
@@ -19,7 +17,7 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import aiohttp
 import numpy as np
@@ -31,24 +29,10 @@ from async_topk import Attribute, Reranker
 from async_topk._serve import RerankServer
 from async_topk.mock_server import Faults, MockServer
 from async_topk.sources import RerankSource
+from benchmarks.passage_data import PassageQuery, load_passage_workloads
 
 K = 5
 CALLERS = 64
-
-
-class Query(NamedTuple):
-    """This is a question with its passages, and the reranker's stored score and tokens for each."""
-
-    question: str
-    texts: list[str]
-    scores: np.ndarray
-    tokens: np.ndarray
-
-    def request(self, top_n: int | None) -> dict[str, Any]:
-        return {"model": "any", "query": self.question, "documents": self.texts, "top_n": top_n}
-
-    def recall(self, indexes: list[int]) -> float:
-        return float(np.mean(self.scores[indexes[:K]] >= np.sort(self.scores)[-K]))
 
 
 class Server(NamedTuple):
@@ -58,7 +42,7 @@ class Server(NamedTuple):
     process: psutil.Process
     pipe: Connection
 
-    async def cpu_seconds(self, direct: Query | None = None) -> float:
+    async def cpu_seconds(self, direct: PassageQuery | None = None) -> float:
         """Its CPU time once any fit is done. It first ranks `direct`, if given, without HTTP."""
         self.pipe.send(direct)
         return await asyncio.to_thread(self.pipe.recv)
@@ -100,24 +84,10 @@ def _serve(parent: Connection, upstream: str, folder: str) -> None:
     asyncio.run(serve())
 
 
-def read_queries(prefix: str) -> list[Query]:
-    with gzip.open(f"{prefix}.corpus.jsonl.gz", "rt", encoding="utf-8") as lines:
-        texts = {passage["id"]: passage["text"] for passage in map(json.loads, lines)}
-    with gzip.open(f"{prefix}.queries.jsonl.gz", "rt", encoding="utf-8") as lines:
-        return [
-            Query(
-                each["query"],
-                [texts[id_] for id_ in each["ids"]],
-                *map(np.array, (each["score"], each["tokens"])),
-            )
-            for each in map(json.loads, lines)
-        ]
-
-
 class StoredReranker:
     """This upstream answers from the stored scores, and counts the tokens that it sold."""
 
-    def __init__(self, queries: list[Query]) -> None:
+    def __init__(self, queries: list[PassageQuery]) -> None:
         self._queries = {query.question: query for query in queries}
         self.tokens = 0
 
@@ -144,15 +114,17 @@ class Call(NamedTuple):
         return self.tokens < 0.99 * self.full_tokens
 
 
-async def stream(queries: list[Query], top_n: int | None) -> dict[str, float]:
+async def stream(queries: list[PassageQuery], top_n: int | None) -> dict[str, float]:
     """Sends each query once from an empty folder. Then times some again, directly and over HTTP in turn."""
     upstream = StoredReranker(queries)
 
-    async def call(query: Query, *, direct: bool = False) -> Call:
+    async def call(query: PassageQuery, *, direct: bool = False) -> Call:
         tokens, started, recall = upstream.tokens, await server.cpu_seconds(), None
         if not direct:
-            async with session.post(f"{server.url}/v2/rerank", json=query.request(top_n)) as reply:
-                recall = query.recall([result["index"] for result in (await reply.json())["results"]])
+            request = {"query": query.question, "documents": query.texts, "top_n": top_n}
+            async with session.post(f"{server.url}/v2/rerank", json=request) as reply:
+                winners = [result["index"] for result in (await reply.json())["results"][:K]]
+            recall = np.mean(query.scores[winners] >= np.sort(query.scores)[-K])
         ended = await server.cpu_seconds(query if direct else None)
         return Call(upstream.tokens - tokens, query.tokens.sum(), ended - started, recall)
 
@@ -162,7 +134,7 @@ async def stream(queries: list[Query], top_n: int | None) -> dict[str, float]:
         aiohttp.ClientSession(raise_for_status=True) as session,
     ):
         calls = [await call(query) for query in queries]
-        pairs = [(await call(query, direct=True), await call(query)) for query in queries[:60]]
+        pairs = [(await call(query, direct=True), await call(query)) for query in queries[:40]]
     pruned = [each for each in calls if each.is_pruned]
     times = [(a.cpu_seconds, b.cpu_seconds) for a, b in pairs if a.is_pruned and b.is_pruned]
     direct, over_http = np.mean(times, axis=0)
@@ -181,8 +153,7 @@ def _token_share(calls: list[Call]) -> float:
     return sum(each.tokens for each in calls) / sum(each.full_tokens for each in calls)
 
 
-def print_streams(prefix: str, orders: int) -> None:
-    queries = read_queries(prefix)
+def print_streams(queries: list[PassageQuery], orders: int) -> None:
     for top_n in (K, None):
         shuffled = [random.Random(seed).sample(queries, len(queries)) for seed in range(orders)]
         runs = [asyncio.run(stream(order, top_n)) for order in shuffled]
@@ -242,12 +213,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     cases = parser.add_subparsers(dest="case", required=True)
     on_passages = cases.add_parser("stream")
-    on_passages.add_argument("passages", help="the path of a workload's two files, without their endings")
+    on_passages.add_argument("folder", help="of passage workloads")
+    on_passages.add_argument("--workload", default="rag")
     on_passages.add_argument("--orders", type=int, default=3)
     cases.add_parser("load").add_argument("--requests", type=int, default=10_000)
     options = parser.parse_args()
     if options.case == "stream":
-        print_streams(options.passages, options.orders)
+        print_streams(load_passage_workloads(options.folder)[options.workload], options.orders)
     else:
         asyncio.run(print_load(options.requests))
 
