@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from async_topk._passages.corpus import Corpus
 from async_topk._passages.matching import Matching
-from async_topk._passages.words import MOST_CHARACTERS, split
+from async_topk._passages.words import split
 from async_topk._types import Floats, Ints
 
 # History keeps features and not texts, so a change to them needs a new version of its format.
@@ -18,6 +18,9 @@ FEATURES = 39
 PROFILES = 3
 # Passages are compared with this many of the most promising, so no matrix holds all pairs of a long list.
 _ANCHORS = 128
+# To bound time and memory, only the start of a long text is read, and less of it in a long list. The least is
+# about the 512 tokens that many rerankers read.
+_LEAST_CHARACTERS, _MOST_CHARACTERS, _CHARACTERS_OF_A_LIST = 2000, 20_000, 2_000_000
 
 # Values are rounded to the half precision that history keeps, so that a replay decides as the client did.
 Halves = NDArray[np.float16]
@@ -42,9 +45,11 @@ class Passages:
     @classmethod
     def of(cls, question: str | None, texts: Sequence[str]) -> Self:
         """Takes time in proportion to the texts, so an event loop calls it in a thread."""
-        asked, corpus = split([question or ""]), Corpus(split(texts))
+        longest = min(max(_CHARACTERS_OF_A_LIST // len(texts), _LEAST_CHARACTERS), _MOST_CHARACTERS)
+        texts = [text[:longest] for text in texts]
+        asked, corpus = split([(question or "")[:_MOST_CHARACTERS]]), Corpus(split(texts))
         matching = Matching(asked, corpus)
-        characters = np.minimum([len(text) for text in texts], MOST_CHARACTERS)
+        characters = np.array([len(text) for text in texts])
         features = np.column_stack([*matching.features(), *corpus.style(characters)])
         parts = (features, matching.profiles(), corpus.vectors(_anchors(features[:, 0])))
         features, profiles, vectors = (np.ascontiguousarray(part, np.float16) for part in parts)

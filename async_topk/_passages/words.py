@@ -19,8 +19,6 @@ Hashes = NDArray[np.uint64]
 # On English, five letters come within a few per cent of a real stemmer.
 _STEM_LETTERS = 5
 _ROOT_LETTERS = 3
-# Rerankers read only the start of a long text, so no more than this is split.
-MOST_CHARACTERS = 20_000
 # No single step over this many characters holds the interpreter lock for much over a millisecond.
 _CHARACTERS_AT_ONCE = 1 << 18
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -71,7 +69,7 @@ def _groups(texts: Sequence[str]) -> Iterator[list[str]]:
         if size > _CHARACTERS_AT_ONCE:
             yield group
             group, size = [], 0
-        group.append(unicodedata.normalize("NFC", text[:MOST_CHARACTERS]))
+        group.append(unicodedata.normalize("NFC", text))
         size += len(group[-1]) + 1
     yield group
 

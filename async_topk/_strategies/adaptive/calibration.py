@@ -116,14 +116,18 @@ def calibrate(
 
 def calibrate_with_forecast(trials: Trials, forecast: Floats, goal: Goal) -> Calibration:
     """As `calibrate`, for a plan whose model forecasts the share of winners that each knob loses."""
-    queries, losses = len(trials.recalls), 1 - trials.recalls.mean(axis=0)
-    promised = queries >= queries_needed(goal)
-    if promised:
-        passes = _proves(trials.recalls, goal)
-    else:
-        losses, passes = _blend(losses, queries * goal.k, forecast, _MANY_WINNERS, goal)
+    losses, passes = judge_knobs(trials.recalls, forecast, goal)
     knob, recalls, costs = _thriftiest(passes), (1 - losses).tolist(), trials.costs.mean(axis=0).tolist()
-    return Calibration(knob, promised or knob == len(losses) - 1, tuple(recalls), tuple(costs))
+    promised = len(trials.recalls) >= queries_needed(goal) or knob == len(losses) - 1
+    return Calibration(knob, promised, tuple(recalls), tuple(costs))
+
+
+def judge_knobs(recalls: Floats, forecast: Floats, goal: Goal) -> tuple[Floats, Bools]:
+    """Each knob's expected loss, and which knobs will do. Only a short history leans on the forecast."""
+    losses = 1 - recalls.mean(axis=0)
+    if len(recalls) >= queries_needed(goal):
+        return losses, _proves(recalls, goal)
+    return _blend(losses, len(recalls) * goal.k, forecast, _MANY_WINNERS, goal)
 
 
 def _thriftiest(passes: Bools) -> int:

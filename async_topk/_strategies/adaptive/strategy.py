@@ -22,7 +22,7 @@ from async_topk._strategies.adaptive.advice import advise
 from async_topk._strategies.adaptive.calibration import Calibration, Coverage, calibrate, queries_needed
 from async_topk._strategies.adaptive.fitting import Alternative, Selection, alternatives, beats, choose_plan
 from async_topk._strategies.adaptive.margins import LOSSES
-from async_topk._strategies.adaptive.passages.fitting import fit_passages
+from async_topk._strategies.adaptive.passages.fitting import try_passages
 from async_topk._strategies.adaptive.passages.plan import PassagePlan
 from async_topk._strategies.adaptive.passages.search import PassageSearch, obstacle
 from async_topk._strategies.adaptive.plan import (
@@ -109,6 +109,26 @@ class Adaptive(Strategy):
             progress: Called with the fraction of the work done.
         """
         goal = checked_goal(k, recall, confidence, max_rounds, ranked)
+        strategy = cls._fit(
+            history, attributes, goal, score=score, weights=weights, passages=passages, progress=progress
+        )
+        for sentence in strategy.advice:
+            logging.getLogger("async_topk").warning("%s", sentence)
+        return strategy
+
+    @classmethod
+    def _fit(
+        cls,
+        history: Iterable[ArrayLike],
+        attributes: Iterable[Attribute],
+        goal: Goal,
+        *,
+        score: object = None,
+        weights: Iterable[Mapping[str, float]] | None = None,
+        passages: GivenPassages | None = None,
+        progress: Callable[[float], object] | None = None,
+    ) -> Self:
+        """As `fit`, but it logs no advice."""
         report = progress_reporter(progress)
         attributes = checked_attributes(attributes)
         past, own = past_queries(history, Layout(attributes, score), weights, passages)
@@ -136,8 +156,6 @@ class Adaptive(Strategy):
             _weight_range=weight_range,
             _passage_plan=passage_plan,
         )
-        for sentence in strategy.advice:
-            logging.getLogger("async_topk").warning("%s", sentence)
         report(1.0)
         return strategy
 
@@ -170,7 +188,7 @@ class Adaptive(Strategy):
     def round_trips(self) -> tuple[tuple[int, float], ...]:
         """Each useful choice of `max_rounds`, with the cost to expect from it at the same recall."""
         if self._passage_plan:
-            return self._passage_plan.round_trips
+            return tuple((limit.rounds, limit.cost) for limit in self._passage_plan.limits)
         own = {self._plan.most_rounds(self._calibration.knob): self.expected_cost}
         return tuple(sorted(({each.rounds: each.cost for each in self._alternatives} | own).items()))
 
@@ -318,7 +336,7 @@ class Adaptive(Strategy):
                     _goal=replace(self._goal, max_rounds=rounds),
                     _passage_plan=replace(plan, rounds=rounds),
                 )
-                for rounds, _ in plan.round_trips
+                for rounds, _ in self.round_trips
             ]
         return [
             replace(
@@ -395,16 +413,16 @@ def _winning_passage_plan(
     calibration: Calibration,
     remote: bool,
 ) -> PassagePlan | None:
-    candidate = fit_passages(queries, layout, goal, other.plan.schedule.columns, remote=remote)
-    if candidate is None or not beats(candidate.trials, other.trials, goal):
+    held_out = try_passages(queries, layout, goal, other.plan.schedule.columns, remote=remote)
+    if held_out is None or not beats(held_out.trials, other.trials, goal):
         return None
-    plan, own = candidate.plan, candidate.plan.calibration
-    cost, other_cost = own.costs[own.knob], calibration.costs[calibration.knob]
+    own = held_out.calibration(goal)
     if len(queries) >= queries_needed(goal) and not own.promised:
         # Most of this history has no passages, as after an upgrade.
-        worthwhile = plan.coverage.queries >= _QUERIES_TO_MOVE and cost < _COST_TO_MOVE * other_cost
-        return plan if worthwhile and goal.confidence is None else None
-    return plan if cost < other_cost else None
+        saves = own.costs[own.knob] < _COST_TO_MOVE * calibration.costs[calibration.knob]
+        if not saves or len(held_out.trials.costs) < _QUERIES_TO_MOVE or goal.confidence is not None:
+            return None
+    return held_out.plan(goal)
 
 
 def _saved_alternative(

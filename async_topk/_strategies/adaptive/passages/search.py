@@ -48,6 +48,7 @@ class PassageSearch(Search):
         early, self._late = stages(plan.first, self.layout)
         self._tariff = Tariff(self.layout.prices, self._late, self.rows, problem.row_prices)
         self._rounds = buying_rounds(plan.rounds, plan.first, self.layout)
+        self._given_up = 0
         self._for_sale = np.ones(self.rows, np.bool_)
         self._belief: Belief | None = None
         self._bought = NO_ROWS
@@ -86,14 +87,15 @@ class PassageSearch(Search):
 
     def _next_purchase(self, belief: Belief) -> Ints:
         offer = Offer(belief.stakes(self.k, self.problem.min_score), self._for_sale, self._tariff, self.k)
-        wanted, affordable = offer.wanted(self._plan.least_chance), offer.affordable(self.money)
-        count = min(wanted, affordable)
-        # Fewer rounds are larger ones, which may leave time for fewer still.
-        while count and self._rounds > 1:
-            if self.rounds_left(self._late, len(offer.purchase(count, self._rounds))) >= self._rounds:
+        affordable = offer.affordable(self.money)
+        while True:
+            rounds_in_all = self._plan.rounds - self._given_up
+            wanted = offer.wanted(self._plan.least_chance(rounds_in_all, self.problem.min_score))
+            rows = offer.purchase(min(wanted, affordable), self._rounds)[:affordable]
+            if not len(rows) or self._rounds == 1 or self.rounds_left(self._late, len(rows)) >= self._rounds:
                 break
-            self._rounds -= 1
-        rows = offer.purchase(count, self._rounds)[:affordable]
+            # Time is short, so a round is given up. The others grow, and may then leave time for fewer still.
+            self._rounds, self._given_up = self._rounds - 1, self._given_up + 1
         self._rounds -= 1
         self._cut_short = len(rows) < wanted
         return rows
