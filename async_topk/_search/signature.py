@@ -1,6 +1,6 @@
 """What a strategy was fitted for: the score, and the values that history held."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from async_topk._errors import ArgumentError
 from async_topk._search.categories import commonest_texts
 from async_topk._search.drift import Profile
 from async_topk._search.layout import Layout
+from async_topk._search.search import Search
 from async_topk._types import Floats
 
 _WITNESSES = 64
@@ -71,11 +72,25 @@ class Signature:
                     )
         if self.witnesses:
             remember(self.categories)
-            rows = np.array(self.witnesses, np.float64)
-            # Another machine or release of the model's library may round differently.
-            tolerance = 1e-5 * float(np.ptp(rows[:, -1]))
-            if not np.allclose(layout.scores(rows[:, :-1]), rows[:, -1], rtol=1e-6, atol=tolerance):
+            if not (self._scored_by(layout.scorer) or self._scored_by(layout.scorer.with_all_trees)):
                 raise ArgumentError("the strategy was fitted for another model; fit it again")
+
+    def caveats(self, search: Search) -> list[str]:
+        """A sentence for each way in which a query's values or scores are unlike those of the fit."""
+        caveats = self.profile.caveats(search) if self.profile else []
+        scorer = search.layout.scorer
+        if self.witnesses and self._scored_by(scorer.with_all_trees) and not self._scored_by(scorer):
+            caveats.append(
+                "the strategy was fitted with the trees after the model's best round; fit it again"
+            )
+        return caveats
+
+    def _scored_by(self, score: Callable[[Floats], Floats | None]) -> bool:
+        rows = np.array(self.witnesses, np.float64)
+        scores = score(rows[:, :-1])
+        # Another machine or release of the model's library may round differently.
+        tolerance = 1e-5 * float(np.ptp(rows[:, -1]))
+        return scores is not None and np.allclose(scores, rows[:, -1], rtol=1e-6, atol=tolerance)
 
     def to_json(self) -> dict[str, Any]:
         saved = {"names": list(self.names), "weights": list(self.weights), "missing": list(self.missing)}
