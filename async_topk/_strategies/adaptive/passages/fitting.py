@@ -16,6 +16,7 @@ from async_topk._strategies.adaptive.calibration import (
 )
 from async_topk._strategies.adaptive.passages.inputs import FirstStage, Inputs
 from async_topk._strategies.adaptive.passages.learning import learn, lessons_of
+from async_topk._strategies.adaptive.passages.model import Model
 from async_topk._strategies.adaptive.passages.plan import PassagePlan, RoundLimit, buying_rounds, stages
 from async_topk._strategies.adaptive.passages.trials import Replay, Terms
 from async_topk._strategies.adaptive.plan import Goal
@@ -36,6 +37,11 @@ _OTHER_ROUNDS = (1, 2, 3, 5, 8)
 _FEWEST_QUERIES, _MOST_QUERIES, _MOST_ROWS = 3, 300, 400_000
 _QUERIES_FOR_OTHER_TERMS = 100
 _FOLDS = 5
+# On the training queries, a model lost from 0.4 to 3 times the winners that it expected to. A short history
+# starts from this ratio, which counts as so many lost winners, and corrects it by its own losses.
+_OVERCONFIDENCE, _OVERCONFIDENCE_WEIGHT = 1.6, 3.0
+# The ratio is measured at knobs that forecast losses in this range, since careful ones lose too few.
+_TELLING_LOSSES = (0.05, 0.13)
 # Predictors that take more than this share of the full cost leave the search too little to save.
 _MOST_FIRST_COST = 0.3
 # Fewer rows than this may be in order by chance.
@@ -111,7 +117,7 @@ def _direction(cells: Floats, places: Ints) -> int:
     return int((steps >= 0).all()) - int((steps <= 0).all())
 
 
-def _inputs(first: FirstStage, query: ScoredQuery) -> Inputs:
+def inputs_of(first: FirstStage, query: ScoredQuery) -> Inputs:
     assert query.passages is not None
     places = query.places
     if len(places) >= _FEWEST_SORTED_ROWS and _direction(query.scores, places):
@@ -124,8 +130,8 @@ class HeldOut:
     """This holds past queries, each with a model that has not seen it, and their trials at every knob."""
 
     def __init__(self, first: FirstStage, queries: Sequence[ScoredQuery], k: int, rounds: int) -> None:
-        self._first, self._queries, self._k, self._rounds = first, queries, k, rounds
-        self._inputs = [_inputs(first, query) for query in queries]
+        self.first, self._queries, self._k, self._rounds = first, queries, k, rounds
+        self._inputs = [inputs_of(first, query) for query in queries]
         self._lessons = lessons_of(self._inputs, [query.scores for query in queries])
         folds = min(_FOLDS, len(queries))
         self._models = [
@@ -133,18 +139,23 @@ class HeldOut:
             for fold in range(folds)
         ]
         replayed = self._replayed([(knob, Terms(rounds)) for knob in _REPLAYED_KNOBS], len(queries))
-        recalls, costs, trips, self._forecasts = np.apply_along_axis(_at_every_knob, -1, replayed)
+        recalls, costs, trips, forecasts = np.apply_along_axis(_at_every_knob, -1, replayed)
         self.trials = Trials(recalls, costs, trips)
+        self._overconfidence = _overconfidence(recalls, forecasts, k)
+        self._forecast = self._overconfidence * forecasts.mean(axis=0)
 
     def calibration(self, goal: Goal) -> Calibration:
-        return calibrate_with_forecast(self.trials, self._forecasts.mean(axis=0), goal)
+        return calibrate_with_forecast(self.trials, self._forecast, goal)
+
+    def model(self) -> Model:
+        """The model that is learned from all the queries."""
+        return learn(self._lessons)
 
     def plan(self, goal: Goal) -> PassagePlan:
-        """The plan that is learned from all the queries."""
         calibration, layout = self.calibration(goal), self._queries[0].layout
         knob, cost = calibration.knob, calibration.costs[calibration.knob]
         others = [
-            Terms(n) for n in _OTHER_ROUNDS if n != self._rounds and buying_rounds(n, self._first, layout)
+            Terms(n) for n in _OTHER_ROUNDS if n != self._rounds and buying_rounds(n, self.first, layout)
         ]
         winning = np.concatenate([np.sort(query.scores)[-self._k :] for query in self._queries])
         floors = [
@@ -154,8 +165,8 @@ class HeldOut:
         limits = [RoundLimit(self._rounds, 0, cost)]
         limits += [RoundLimit(terms.rounds, found[terms].knob - knob, found[terms].cost) for terms in others]
         return PassagePlan(
-            self._first,
-            learn(self._lessons),
+            self.first,
+            self.model(),
             tuple(LEAST_CHANCES.tolist()),
             self._rounds,
             calibration,
@@ -171,7 +182,7 @@ class HeldOut:
         count = min(len(self._queries), max(_QUERIES_FOR_OTHER_TERMS, 2 * queries_needed(goal)))
         while pending:
             recalls, costs, _, forecasts = self._replayed([(knob, terms) for terms in pending], count)
-            _, passes = judge_knobs(recalls, forecasts.mean(axis=0), goal)
+            _, passes = judge_knobs(recalls, self._overconfidence * forecasts.mean(axis=0), goal)
             for terms, passed, cost in zip(pending, passes, costs.mean(axis=0).tolist(), strict=True):
                 if passed or knob == last:
                     found[terms] = _Setting(knob, cost)
@@ -184,9 +195,19 @@ class HeldOut:
         trials = []
         for number, query in enumerate(self._queries[:count]):
             model = self._models[number % len(self._models)]
-            replay = Replay(self._first, model, self._inputs[number], query, self._k)
+            replay = Replay(self.first, model, self._inputs[number], query, self._k)
             trials.append([replay.run(float(LEAST_CHANCES[knob]), terms) for knob, terms in runs])
         return np.array(trials).transpose(2, 0, 1)
+
+
+def _overconfidence(recalls: Floats, forecasts: Floats, k: int) -> float:
+    """How many winners the model loses for each one that it expects to lose."""
+    low, high = _TELLING_LOSSES
+    telling = (forecasts.mean(axis=0) > low) & (forecasts.mean(axis=0) < high)
+    if not telling.any():
+        return _OVERCONFIDENCE
+    lost, expected = (k * each[:, telling].sum(axis=0).mean() for each in (1 - recalls, forecasts))
+    return float((lost + _OVERCONFIDENCE_WEIGHT) / (expected + _OVERCONFIDENCE_WEIGHT / _OVERCONFIDENCE))
 
 
 def _at_every_knob(replayed: Floats) -> Floats:

@@ -14,9 +14,6 @@ from async_topk._strategies.adaptive.passages.model import Model, Prior
 from async_topk._strategies.adaptive.passages.plan import buying_rounds, stages
 from async_topk._strategies.adaptive.training_set import ScoredQuery
 
-# On the training queries, the model lost up to this many times the winners that it expected to lose.
-_OVERCONFIDENCE = 1.5
-
 
 class Terms(NamedTuple):
     """The terms of a replay are the most round trips, and the score that a winner must reach."""
@@ -69,5 +66,4 @@ class Replay:
             bought, cost = np.concatenate([bought, rows]), cost + self._tariff.cost(rows)
             path, rounds_left = (*path, len(rows)), rounds_left - 1
         recall = recall_of(bought[best_rows(scores[bought], self._k)], scores, self._k, terms.min_score)
-        forecast = _OVERCONFIDENCE * missed / self._k
-        return Trial(recall, cost / self._full_cost, terms.rounds - rounds_left, forecast)
+        return Trial(recall, cost / self._full_cost, terms.rounds - rounds_left, missed / self._k)
