@@ -7,16 +7,21 @@ from enum import Enum
 
 
 class Luck(Enum):
-    """The chance that a round trip ends within the time that is estimated for it."""
+    """Luck is the chance that a round trip ends within the time that is estimated for it."""
 
-    # A query takes this risk at a few cuts, and should still finish 95 times for each 100 that a gather does.
-    BAD = 0.98
+    # Two round trips are seldom both slow, so a sum of such times is exceeded far less often than one is.
+    BAD = 0.95
     USUAL = 0.5
     GOOD = 0.03
 
 
 class Deadline(ABC):
-    """The time that a query has left, and the time that its sources take."""
+    """A deadline knows the time that a query has left, and the time that its sources take."""
+
+    @property
+    @abstractmethod
+    def is_measured(self) -> bool:
+        """False while no source has been timed, so that all times are cautious guesses."""
 
     @abstractmethod
     def seconds_left(self) -> float: ...

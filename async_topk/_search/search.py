@@ -3,7 +3,7 @@
 A driver (the live scheduler or a replay) calls `next_batch` until it gives None, and again after
 anything changes. Each cell it was given comes back once, through `tell`, `fail` or `withdraw`, in any
 order and any split. The query ends when `done` is true. If nothing is in flight and `next_batch`
-gives None before that, the budget has run out.
+gives None before that, the budget has run out, or the search is `out_of_time`.
 
 `tell`, `fail`, `withdraw` and `still_wanted` take time in proportion to their rows. Anything that takes a
 pass over all rows, or calls the scorer, is `work`: a driver that must not be held up does it in a thread
@@ -54,6 +54,8 @@ class Search(ABC):
     """
 
     replies_are_slow = False
+    # A search sets this when it gives up rows that it has no time for, and so can never be done.
+    out_of_time = False
 
     def __init__(self, problem: Problem) -> None:
         layout, rows = problem.layout, problem.rows

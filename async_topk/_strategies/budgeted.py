@@ -16,8 +16,8 @@ from async_topk._search.search import FAILED, READ, UNREAD, Batch, Search, best_
 from async_topk._types import Floats, Ints
 
 _SCREEN_SHARE = 0.25
-# A predictor is worth buying for every row only in front of something this many times as dear.
-_DEARER = 4
+# A predictor is worth buying for every row only in front of something this many times as expensive.
+_PRICE_RATIO = 4
 _PILOT_SHARE = 0.15
 _PILOT_ROWS = 24
 _MOST_INSTALMENTS = 10
@@ -31,9 +31,12 @@ Queues = dict[int, Ints]
 
 
 class BudgetSearch(Search):
-    """`done` only once every needed cell is read, so it usually ends by running out of money."""
+    """This search is `done` only once every needed cell is read, so it usually runs out of money or time.
 
-    def __init__(self, problem: Problem) -> None:
+    It sizes its steps for the budget, or for the `planned` sum if the time will run out at that.
+    """
+
+    def __init__(self, problem: Problem, planned: float = math.inf) -> None:
         super().__init__(problem)
         layout, rows, budget = problem.layout, problem.rows, problem.budget
         # Arrays below have one entry for each group that the score needs.
@@ -41,7 +44,8 @@ class BudgetSearch(Search):
         self._is_needed = set(self._columns.tolist())
         self._prices = layout.prices.amortized(rows)[self._columns]
         self._unknown = rows * len(self._columns)
-        self._money = min(budget, layout.prices.full_cost(rows))
+        self._money = min(budget, planned, layout.prices.full_cost(rows))
+        self._planned = planned
         self._openings = [BudgetSearch._screen, BudgetSearch._pilot]
         self._queues: Queues = {}
         self._stragglers = math.inf
@@ -89,7 +93,8 @@ class BudgetSearch(Search):
         return None
 
     def _absorb(self, column: int, rows: Ints) -> None:
-        self._unknown -= len(rows) * (column in self._is_needed)
+        if column in self._is_needed:
+            self._unknown -= len(rows)
 
     def _take_back(self, column: int, rows: Ints) -> None:
         first = self.layout.group_of[column][0]
@@ -98,13 +103,14 @@ class BudgetSearch(Search):
     def _screen(self) -> Queues:
         """Groups are taken cheapest first, up to the last cheap one that is free or only a predictor."""
         prices, columns = self.layout.prices, np.array([group[0] for group in self.layout.groups])
-        if prices.costs(self._columns, self.rows).sum() <= self.money:
+        money = min(self.money, self._planned)
+        if prices.costs(self._columns, self.rows).sum() <= money:
             return self._queued({column: np.arange(self.rows) for column in self._columns.tolist()})
         costs = prices.costs(columns, self.rows)
         only_predicts = ~np.isin(columns, self._columns)
         order = np.lexsort((only_predicts, costs))
-        cheap = np.cumsum(costs[order]) <= _SCREEN_SHARE * max(self.money, 0)
-        cheap &= costs[order] * _DEARER <= costs[~only_predicts].max()
+        cheap = np.cumsum(costs[order]) <= _SCREEN_SHARE * max(money, 0)
+        cheap &= costs[order] * _PRICE_RATIO <= costs[~only_predicts].max()
         count = np.flatnonzero(cheap & (only_predicts | (costs == 0))[order]).max(initial=-1) + 1
         return self._queued({column: np.arange(self.rows) for column in columns[order[:count]].tolist()})
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
+from async_topk._search.deadline import Luck
 from async_topk._search.pricing import spendable
 from async_topk._search.problem import Problem
-from async_topk._search.search import FAILED, UNREAD, Batch, Search
+from async_topk._search.search import FAILED, PENDING, UNREAD, Batch, Search
 from async_topk._search.strategy import Strategy
 from async_topk._strategies.budgeted import BudgetSearch
 from async_topk._types import Ints
@@ -26,15 +28,28 @@ class Exhaustive(Strategy):
     each other attribute matters. The rest goes, in up to a dozen round trips, to the values that say most
     for their price about candidates near the k-th score. It treats weighted attributes as independent, so a
     fitted strategy does better where they are correlated, and a very small budget may do no better than
-    chance.
+    chance. A timeout that is too short for all the requests is spent in the same way.
     """
 
     def _start(self, problem: Problem) -> Search:
         layout = problem.layout
         full_cost = math.fsum(layout.prices.cost(group[0], problem.rows) for group in layout.in_full)
+        if (in_time := full_cost * _share_in_time(problem)) < min(full_cost, problem.budget):
+            return BudgetSearch(problem, planned=in_time)
         if full_cost > spendable(problem.budget):
             return BudgetSearch(problem)
         return ExhaustiveSearch(problem)
+
+
+def _share_in_time(problem: Problem) -> float:
+    """The share of the values that can be read before the deadline, if it is their number that is too much."""
+    deadline, columns = problem.deadline, [group[0] for group in problem.layout.in_full]
+    if deadline is None or deadline.fits(columns, problem.rows, Luck.GOOD):
+        return 1.0
+    # Choosing takes a first look at the values, and so more than one round trip.
+    if 2 * deadline.seconds_for(columns, 1, Luck.USUAL) >= deadline.seconds_left():
+        return 1.0
+    return deadline.seconds_left() / deadline.seconds_for(columns, problem.rows, Luck.USUAL)
 
 
 class ExhaustiveSearch(Search):
@@ -48,11 +63,14 @@ class ExhaustiveSearch(Search):
         self._next_row = {group[0]: 0 for group in layout.in_full}
 
     @classmethod
-    def continuing(cls, earlier: Search) -> Self:
-        """A search for the cells that `earlier` left unread. It takes over the replies still to come."""
-        search = cls(replace(earlier.problem, budget=math.inf))
-        search.values[:], search.state[:] = earlier.values, earlier.state
-        search.pending = earlier.pending
+    def continuing(cls, earlier: Search, state: NDArray[np.int8]) -> Self:
+        """A search for the cells that are unread in `state`, which is that of `earlier` or a copy of it.
+
+        It takes over the replies still to come.
+        """
+        search = cls(replace(earlier.problem, budget=math.inf, deadline=None))
+        search.values[:], search.state[:] = earlier.values, state
+        search.pending = earlier.pending if (state == PENDING).any() else 0
         search._unknown = int(np.count_nonzero(search.state[:, list(search._columns)] < FAILED))
         return search
 

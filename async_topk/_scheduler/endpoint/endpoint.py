@@ -15,6 +15,7 @@ from async_topk._errors import SourceError, TransientError
 from async_topk._limits import RetryPolicy
 from async_topk._replies import checked_reply
 from async_topk._scheduler.endpoint.breaker import CircuitBreaker, RetryBudget
+from async_topk._scheduler.endpoint.round_trips import RoundTrips
 from async_topk._scheduler.endpoint.slots import Dispatcher
 from async_topk._scheduler.endpoint.timing import LatencyModel, Timeouts
 from async_topk._scheduler.tokens import UsageModel
@@ -59,6 +60,7 @@ class Endpoint:
         limits = self.slots.limits
         self.breaker = CircuitBreaker(self.policy, self.patience, limits.concurrency)
         self.latency = LatencyModel()
+        self.round_trips = RoundTrips()
         self._latency_by_price, self._price = latency_by_price, float(layout.prices.per_row[self.column])
         self.timeouts = Timeouts(self.policy.timeout)
         # Every slot may fail at once before any has earned a retry.
@@ -84,20 +86,22 @@ class Endpoint:
     def new_key(self) -> str:
         return f"{self._key_prefix}-{next(self._key_numbers)}"
 
-    def spread(self, requests: list[Ints], spare_slots: int) -> list[Ints]:
-        """Full requests as they are, unless time grows with ids and more requests cost nothing."""
-        if not spare_slots or not self._requests_are_free or self.traits.listwise:
-            return requests
-        count = sum(map(len, requests))
-        # Until this endpoint has shown its own way, it is taken to be as slow for its price as the others.
-        useful = (
-            self.latency.useful_pieces(count)
-            if self.latency.varied
-            else self._latency_by_price.useful_pieces(count * self._price)
-        )
-        parts = min(useful, count, len(requests) + spare_slots)
+    def pieces(self, ids: int, requests: int, spare_slots: int) -> int:
+        """How many requests to send: the fewest, unless time grows with ids and more cost nothing."""
         # Requests that were cut by their tokens cannot be cut anew by count.
-        if parts <= len(requests) or self.usage.splits_by_size:
+        if not spare_slots or not self._requests_are_free or self.traits.listwise or self.usage.splits_by_size:
+            return requests
+        if self.latency.varied:
+            useful = self.latency.useful_pieces(ids)
+        else:
+            # Until this endpoint has shown its own way, it is taken to be as slow for its price as the others.
+            useful = self._latency_by_price.useful_pieces(ids * self._price)
+        return max(min(useful, ids, requests + spare_slots), requests)
+
+    def spread(self, requests: list[Ints], spare_slots: int) -> list[Ints]:
+        count = sum(map(len, requests))
+        parts = self.pieces(count, len(requests), spare_slots)
+        if parts == len(requests):
             return requests
         rows = requests[0] if len(requests) == 1 else np.concatenate(requests)
         return [rows[count * part // parts : count * (part + 1) // parts] for part in range(parts)]

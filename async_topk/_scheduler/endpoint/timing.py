@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Iterable
 from statistics import median
 from typing import Any
 
@@ -11,10 +12,25 @@ _FEWEST_SAMPLES = 4
 _SHORTEST_PIECE = 0.002
 
 
-class LatencyModel:
-    """seconds = base + per_id * ids, fitted on medians so that stalls do not bend it.
+def fitted_line(samples: Iterable[tuple[float, float]]) -> tuple[float, float]:
+    """The `base` and `per_id` of seconds = base + per_id * ids, from medians so that stalls do not bend it."""
+    ordered = sorted(samples)
+    middle = (ordered[0][0] + ordered[-1][0]) / 2
+    small = [sample for sample in ordered if sample[0] <= middle]
+    large = ordered[len(small) :]
+    per_id = 0.0
+    if large:
+        (few, quick), (many, slow) = (map(median, zip(*half, strict=True)) for half in (small, large))
+        # A gap that noise could explain is no slope.
+        if slow > 1.5 * quick:
+            per_id = min((slow - quick) / (many - few), slow / many)
+    return max(0.0, median(seconds - per_id * ids for ids, seconds in ordered)), per_id
 
-    varied: whether it has seen sizes far enough apart to show a slope, if there is one.
+
+class LatencyModel:
+    """This models the time of one answered attempt, for hedging and for splitting batches.
+
+    `varied` says whether it has seen sizes far enough apart to show a slope, if there is one.
     """
 
     def __init__(self) -> None:
@@ -48,23 +64,14 @@ class LatencyModel:
 
     def _fit(self) -> None:
         ordered = sorted(self._samples)
-        middle = (ordered[0][0] + ordered[-1][0]) / 2
         self.varied |= ordered[-1][0] >= 2 * ordered[0][0]
-        small = [sample for sample in ordered if sample[0] <= middle]
-        large = ordered[len(small) :]
-        self._per_id = 0.0
-        if large:
-            (few, quick), (many, slow) = (map(median, zip(*half, strict=True)) for half in (small, large))
-            # A gap that noise could explain is no slope.
-            if slow > 1.5 * quick:
-                self._per_id = min((slow - quick) / (many - few), slow / many)
-        self._base = max(0.0, median(seconds - self._per_id * ids for ids, seconds in ordered))
+        self._base, self._per_id = fitted_line(ordered)
         factors = sorted(seconds / max(self._base + self._per_id * ids, 1e-9) for ids, seconds in ordered)
         self._slow_factor = factors[int(0.9 * (len(factors) - 1))]
 
 
 class Timeouts:
-    """Times out an endpoint's attempts with one timer.
+    """This times out an endpoint's attempts with one timer.
 
     They all have the same time limit, so they expire in the order in which they started. A timer for each,
     as `asyncio.timeout` would set, takes a tenth of the client's CPU time.

@@ -15,11 +15,10 @@ _SHARES: Floats = np.linspace(0.05, 1, 20)
 
 
 class BudgetPlanner:
-    """`stops` are the checkpoints at which a cohort may be narrowed, ending with the plan's end."""
+    """The planner decides how many rows each stage can take, so that money is left for the later ones."""
 
-    def __init__(self, plan: Plan, layout: Layout, rows: int, k: int, stops: Sequence[int]) -> None:
+    def __init__(self, plan: Plan, layout: Layout, rows: int, k: int) -> None:
         self._plan, self._layout, self._rows, self._k = plan, layout, rows, k
-        self._stops = np.array(stops)
         columns = list(plan.schedule.columns)
         groups = [layout.group_of[column] for column in columns]
         self._columns = np.array(columns)
@@ -46,9 +45,12 @@ class BudgetPlanner:
             readers[: self._depths[stop]] = count
         return float(self._prices(readers)[self._depths[start] :].sum()) <= money
 
-    def next_step(self, money: float, start: int, count: int, places: int) -> tuple[int, int]:
-        """The checkpoint to go to next, and how many of the best `count` rows for `places` to take there."""
-        stops = self._stops[self._stops > start]
+    def next_step(self, money: float, start: int, count: int, places: int, ahead: Sequence[int]) -> tuple[int, int]:
+        """The checkpoint to go to next, and how many of the best `count` rows for `places` to take there.
+
+        `ahead` holds the checkpoints at which the cohort may yet be narrowed, ending with the plan's end.
+        """
+        stops = np.array(ahead)
         stop = int(stops[0]) if count > places else self._plan.end
         stage = slice(self._depths[start], self._depths[stop])
         most = bisect_right(range(1, count + 1), money, key=lambda rows: self._prices(rows)[stage].sum())

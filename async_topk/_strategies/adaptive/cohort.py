@@ -12,7 +12,7 @@ ROWS_AT_ONCE = 1 << 15
 
 
 class Cohort:
-    """`rows`, in order, compete for k places at checkpoint `stop` once they have read `columns`.
+    """A cohort's `rows`, in order, compete for k places at checkpoint `stop` once they have read `columns`.
 
     `queue` holds them in the order to ask, with any padding that fills their last request.
     `touched` holds the columns of which any cell has been asked for.
@@ -35,6 +35,7 @@ class Cohort:
         self._state = search.state
         self._waits_for = set(columns)
         self._queues: dict[int, deque[Ints]] = {}
+        self._held_back: list[Batch] = []
         for column in columns:
             if column not in touched:
                 self.lacking += len(queue)
@@ -66,6 +67,19 @@ class Cohort:
         for column in emptied:
             del self._queues[column]
         return batch
+
+    def hold_back(self, column: int, count: int) -> None:
+        """Asks for only the first `count` rows of a column, until `release`."""
+        if parts := self._queues.get(column):
+            rows = parts.pop()
+            parts.append(rows[:count])
+            self._held_back.append(Batch(column, rows[count:]))
+
+    def release(self) -> None:
+        """Lets the rows that were held back follow, once all the others have been asked for."""
+        if self._held_back and not self._queues:
+            self._queues = {column: deque([rows]) for column, rows in self._held_back}
+            self._held_back = []
 
     def put_back(self, column: int, rows: Ints) -> None:
         if column in self._waits_for:

@@ -2,11 +2,14 @@
 
 The main cohort is cut only when all its replies are in, so its course depends on the values alone, and
 is the one that was calibrated. While it waits for stragglers, a smaller cohort of its best answered rows runs
-ahead. That can only add finished rows, so it never lowers recall.
+ahead. That can only add finished rows, so it never lowers recall. Under a deadline, `route.py` says
+which cuts there is time for.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +19,7 @@ from async_topk._strategies.adaptive.budget import BudgetPlanner
 from async_topk._strategies.adaptive.cohort import ROWS_AT_ONCE, Cohort
 from async_topk._strategies.adaptive.cut import highest
 from async_topk._strategies.adaptive.plan import Cuts, Plan, worthwhile_fills
+from async_topk._strategies.adaptive.route import Route, Router
 from async_topk._types import Bools, Floats, Ints
 
 _START = -1
@@ -34,18 +38,21 @@ class AdaptiveSearch(Search):
             plan = replace(plan, rule=plan.rule._replace(accepts=False))
         self._plan = plan
         self._cuts = cuts
-        self._stops = [*self._cuts, plan.end]
+        # Under a deadline, `_stops` holds only those of the plan's stops that there is time for.
+        self._plan_stops = self._stops = (*self._cuts, plan.end)
+        self._budget_stops = self._plan_stops if fixed_rounds else tuple(range(plan.end + 1))
         by_request = layout.prices.per_request.any()
         self._fills = worthwhile_fills(layout, plan.schedule.columns) if by_request else ()
-        self._planner = None
-        if budget < math.inf:
-            self._planner = BudgetPlanner(
-                plan, layout, rows, k, self._stops if fixed_rounds else range(plan.end + 1)
-            )
+        self._planner = BudgetPlanner(plan, layout, rows, k) if budget < math.inf else None
         # A query's own weights may need an attribute that none in history did.
         unscheduled = layout.needed.copy()
         unscheduled[list(plan.schedule.columns)] = False
         self._unscheduled = tuple(np.flatnonzero(unscheduled).tolist())
+        self._router = None
+        if problem.deadline is not None:
+            # A bound method would make a cycle, which waits for the garbage collector.
+            columns = partial(_columns_between, plan, layout.needed.tolist(), self._unscheduled)
+            self._router = Router(problem, problem.deadline, plan, columns)
         self._cut_short = False
         self._touched: set[int] = set()
         self._accepted = NO_ROWS
@@ -157,6 +164,8 @@ class AdaptiveSearch(Search):
     def _choose(self, room: Ints) -> Batch | None:
         self.work()
         cohorts, place = self._cohorts, 0
+        if not self.pending:
+            cohorts[0].release()
         while place < len(cohorts):
             cohort = cohorts[place]
             if batch := cohort.take(room):
@@ -200,7 +209,8 @@ class AdaptiveSearch(Search):
         kept, sure = rule.cut(merits, margin, k, fill)
         rows, accepted = rows[kept], rows[sure]
         # Sorting a large cohort takes long, so it is done only where the order decides what is read.
-        if len(rows) > ROWS_AT_ONCE and self._planner is None and not self._plan.instalments:
+        order_matters = self._planner or self._router or self._plan.instalments
+        if len(rows) > ROWS_AT_ONCE and not order_matters:
             return rows, rows, accepted
         return rows, rows[(-merits[kept]).argsort()], accepted
 
@@ -219,8 +229,17 @@ class AdaptiveSearch(Search):
         if self._below_ceiling <= 0:
             self._instalments = []
             return last
+        self._join_instalments_if_short_of_time(last.columns)
         rows = self._instalments.pop(0)
         return Cohort(self, rows, rows, last.k, last.columns, last.stop, self._touched)
+
+    def _join_instalments_if_short_of_time(self, columns: Sequence[int]) -> None:
+        deadline = self.problem.deadline
+        if deadline is None or len(self._instalments) < 2:
+            return
+        first, rest = len(self._instalments[0]), sum(map(len, self._instalments[1:]))
+        if deadline.seconds_for(columns, first) + deadline.seconds_for(columns, rest) >= deadline.seconds_left():
+            self._instalments = [np.concatenate(self._instalments)]
 
     def _with_padding(self, cohort: Cohort, queue: Ints) -> Ints:
         """Fills the last request with the best dropped rows. They take no part in the main cohort's cuts."""
@@ -234,20 +253,49 @@ class AdaptiveSearch(Search):
 
     def _main_cohort(self, start: int, rows: Ints, queue: Ints) -> Cohort:
         plan, places = self._plan, self._places
-        stop = self._next_stop(start) if len(queue) > places else plan.end
+        route = self._route(start, len(queue), self._plan_stops if len(queue) > places else (plan.end,))
+        self._stops, stop = route.stops, route.stops[0]
         if self._planner and not self._planner.covers(self.money, start, stop, len(queue)):
-            stop, count = self._planner.next_step(self.money, start, len(queue), places)
-            if count < len(queue):
-                self._cut_short |= count < len(rows)
-                # Unread rows are sampled evenly, since a list may come in any order.
-                queue = queue[
-                    np.arange(count) * len(queue) // max(count, 1) if start == _START else slice(count)
-                ]
-                rows = np.sort(queue[: len(rows)])
-        if plan.instalments and stop == plan.end and start in self._cuts:
-            rows, *self._instalments = plan.in_instalments(queue, places)
+            # The money runs out first, so the time is judged for the fewer rows that it pays for.
+            stops = tuple(stop for stop in self._budget_stops if stop > start)
+            stop, count = self._planner.next_step(self.money, start, len(queue), places, stops)
+            route = self._route(start, max(count, 1), stops)
+            if route.stops != stops:
+                stop, count = self._planner.next_step(self.money, start, len(queue), places, route.stops)
+            route = route._replace(rows=count)
+            rows, queue = self._narrowed(start, rows, queue, count)
+        if route.rows < len(queue) and stop == plan.end:
+            # Should the best rows come sooner than expected, the others follow.
+            rows, *self._instalments = np.split(queue, [route.rows])
             queue, self._below_ceiling = rows, places
-        return self._cohort(start, stop, rows, queue, places)
+        elif route.rows < len(queue):
+            self.out_of_time = True
+            rows, queue = self._narrowed(start, rows, queue, route.rows)
+        elif plan.instalments and stop == plan.end and start in self._cuts:
+            self._instalments, self._below_ceiling = plan.in_instalments(queue, places), places
+            self._join_instalments_if_short_of_time(self._columns(start, stop))
+            rows = queue = self._instalments.pop(0)
+        cohort = self._cohort(start, stop, rows, queue, places)
+        for column in route.late:
+            # A few rows show whether the source has recovered, and the rest would be paid for in vain.
+            cohort.hold_back(column, places)
+        return cohort
+
+    def _route(self, start: int, rows: int, stops: tuple[int, ...]) -> Route:
+        if self._router is None:
+            return Route(tuple(stop for stop in stops if stop > start), rows)
+        return self._router.route(start, rows, stops)
+
+    def _narrowed(self, start: int, rows: Ints, queue: Ints, count: int) -> tuple[Ints, Ints]:
+        if count >= len(queue):
+            return rows, queue
+        self._cut_short |= count < len(rows)
+        if start == _START:
+            # Unread rows are sampled evenly, since a list may come in any order.
+            queue = queue[np.arange(count) * len(queue) // max(count, 1)]
+        else:
+            queue = queue[:count]
+        return np.sort(queue[: len(rows)]), queue
 
     def _run_ahead(self, place: int) -> None:
         """Cuts the answered rows of a cohort, for as many places as they will very likely fill."""
@@ -292,12 +340,20 @@ class AdaptiveSearch(Search):
         return self._planner.covers(self.money / _AMPLE, cohort.stop, stop, len(cohort.rows), lean=True)
 
     def _cohort(self, start: int, stop: int, rows: Ints, queue: Ints, k: int) -> Cohort:
-        plan = self._plan
-        columns = plan.schedule.columns[plan.depth(start) : plan.depth(stop)]
-        if stop == plan.end:
-            needed = self.layout.needed.tolist()
-            columns = tuple(column for column in columns if needed[column]) + self._unscheduled
-        return Cohort(self, rows, queue, k, columns, stop, self._touched)
+        return Cohort(self, rows, queue, k, self._columns(start, stop), stop, self._touched)
+
+    def _columns(self, start: int, stop: int) -> tuple[int, ...]:
+        return _columns_between(self._plan, self.layout.needed.tolist(), self._unscheduled, start, stop)
 
     def _next_stop(self, start: int) -> int:
-        return next(stop for stop in self._stops if stop > start)
+        return next((stop for stop in self._stops if stop > start), self._plan.end)
+
+
+def _columns_between(
+    plan: Plan, needed: Sequence[bool], unscheduled: tuple[int, ...], start: int, stop: int
+) -> tuple[int, ...]:
+    """The columns of a stage. The last one reads all that the score needs, and no predictor."""
+    columns = plan.schedule.columns[plan.depth(start) : plan.depth(stop)]
+    if stop < plan.end:
+        return columns
+    return tuple(column for column in columns if needed[column]) + unscheduled

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from async_topk._attribute import Attribute
 from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
+from async_topk._search.deadline import Luck
+from async_topk._search.pricing import spendable
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import contested, past_queries
 from async_topk._search.problem import Problem
@@ -29,6 +31,7 @@ class Cascade(Strategy):
     Built directly, it ranks by the weighted sum of `first`, and completes at least k rows. If those all have
     weight zero, it ranks by their values, highest first, and warns if the scores do not bear that out.
     Built by `fit`, it ranks by a prediction of the score, and scales `complete` to each query's size and k.
+    Where a query's timeout leaves no time for two round trips, it reads everything in one.
     """
 
     first: Sequence[str]
@@ -109,6 +112,8 @@ class Cascade(Strategy):
             split, ranker = _equipment(tuning, stage, layout)
             wanted = _filled(split, tuning.shortlist(self.complete, rows, k), rows)
 
+        if _needs_one_round_trip(problem, split, wanted):
+            split, ranker, wanted = Split.of(layout, []), Ranker([], np.empty(0)), rows
         screened, completed = split.within(budget, rows, wanted)
         cut_short = (screened, completed) != (rows, wanted)
         if cut_short and tuning is not None:
@@ -183,6 +188,17 @@ def _equipment(tuning: Tuning, stage: Stage, layout: Layout) -> tuple[Split, Ran
         list(stage.columns), np.array(stage.slopes), np.array(tuning.means), tuning.scales, tuning.imputer
     )
     return Split.of(layout, stage.columns), ranker
+
+
+def _needs_one_round_trip(problem: Problem, split: Split, shortlist: int) -> bool:
+    """Whether the two stages may not fit the deadline, while reading everything at once is quicker and may."""
+    deadline, rows, whole = problem.deadline, problem.rows, Split.of(problem.layout, [])
+    if deadline is None or whole.price(rows, rows) > spendable(problem.budget):
+        return False
+    in_turn = deadline.seconds_for(split.first, rows) + deadline.seconds_for(split.rest, shortlist)
+    if in_turn < deadline.seconds_left():
+        return False
+    return deadline.seconds_for(whole.rest, rows) < in_turn and deadline.fits(whole.rest, rows, Luck.GOOD)
 
 
 def _filled(split: Split, shortlist: int, rows: int) -> int:
