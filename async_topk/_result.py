@@ -80,13 +80,13 @@ class Item:
     Attributes:
         id: The id that the query gave it.
         score: Its score.
-        values: The values that were read, by attribute name.
+        values: The values that were read, by attribute name. Each is a float, or the text of a category.
         estimated: False when `score` is the true, full one.
     """
 
     id: Id
     score: float
-    values: dict[str, float]
+    values: dict[str, Any]
     estimated: bool
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from async_topk._caches.base import cached_numbers
 from async_topk._passages import Passages
 from async_topk._scheduler.arguments import QueryArguments
 from async_topk._scheduler.cache_keys import Namespaces
@@ -183,7 +184,8 @@ class Supply:
             rows = np.arange(start, min(start + _KEYS_AT_ONCE, count))
             ids = self.cache_ids(endpoint, rows)
             for place, namespace in enumerate(self.namespaces[endpoint]):
-                found = await cache.get(namespace, ids)
+                categorical = endpoint.group[place] in self.layout.scorer.categories
+                found = cached_numbers(await cache.get(namespace, ids), categorical=categorical)
                 have[rows] &= [value is not None for value in found]
                 values[rows, place] = np.array(found, np.float64)
             await asyncio.sleep(0)

@@ -245,8 +245,10 @@ class Search(ABC):
         if len(read) and not self.layout.scorer.linear:
             # A model may take only values that occur, such as the codes of categories.
             return float(np.sort(read)[(len(read) - 1) // 2])
+        if not len(read):
+            return self.layout.scorer.possible_value(column, self._prior_value(column))
         # A mean can round to just outside the values it comes from, and so outside the bounds.
-        return float(np.clip(read.mean(), read.min(), read.max())) if len(read) else self._prior_value(column)
+        return float(np.clip(read.mean(), read.min(), read.max()))
 
     def _mark(self, column: int, rows: Ints, state: int) -> None:
         for member in self.layout.group_of[column]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from async_topk._attribute import Attribute, Field, callable_of, shared_setting
+from async_topk._categories import categorical_fields
 from async_topk._errors import SourceError, TransientError
 from async_topk._limits import RetryPolicy
 from async_topk._replies import checked_reply
@@ -74,6 +75,12 @@ class Endpoint:
         self.traits = members[0]._traits
         self.uses_texts = self.traits.texts != "none"
         self._fields = [m.source.name for m in members if isinstance(m.source, Field)] or None
+        names: Sequence[str | None] = self._fields or (None,)
+        self._categories = {
+            name: layout.scorer.categories[column]
+            for name, column in zip(names, group, strict=True)
+            if column in layout.scorer.categories
+        }
         self._requests_are_free = (
             not layout.prices.per_request[self.column] and not limits.requests_per_period
         )
@@ -137,6 +144,7 @@ class Endpoint:
     ) -> Floats:
         """One attempt. It ends with checked values, a SourceError or its own cancellation."""
         current_attempt.set(attempt)
+        categorical_fields.set(self._categories)
         given, task = ids.copy(), asyncio.current_task(self._loop)
         assert task is not None
         error: BaseException | None = None
@@ -158,7 +166,7 @@ class Endpoint:
             if late:
                 raise TransientError(f"no reply within {self.policy.timeout} s")
             if isinstance(error, PartialReply):
-                error.values = checked_reply(error.reply, ids, self._fields)
+                error.values = checked_reply(error.reply, ids, self._fields, self._categories)
             raise as_source_error(error, self.policy.retry_on)
         check_order(given, ids, "source")
-        return checked_reply(reply, ids, self._fields)
+        return checked_reply(reply, ids, self._fields, self._categories)

@@ -150,7 +150,10 @@ class TuningData:
         if form == "filled":
             order = [column for group, _ in self._order for column in group]
             folds = (numbers[self._folds != fold] if len(numbers) > 1 else numbers for fold in range(_FOLDS))
-            self.imputer, *self._imputers = (Imputer.learn(rows, order) for rows in (numbers, *folds))
+            categorical = list(self.layout.scorer.categories)
+            self.imputer, *self._imputers = (
+                Imputer.learn(rows, order).with_categories(categorical) for rows in (numbers, *folds)
+            )
             self.scales = ()
 
     def first_stages(self) -> list[tuple[int, ...]]:
