@@ -85,6 +85,7 @@ class BlockingClient:
         cache: Cache | None = None,
         record: str | os.PathLike[str] | None = None,
         audit: float = 0.0,
+        background_allowance: float | None = None,
         on_event: Callable[[Event], object] | None = None,
     ) -> None:
         self._attributes = checked_attributes(attributes)
@@ -93,6 +94,7 @@ class BlockingClient:
             "cache": cache,
             "record": record,
             "audit": audit,
+            "background_allowance": background_allowance,
             "on_event": on_event,
         }
         self._closed = False
@@ -117,6 +119,13 @@ class BlockingClient:
     def close(self) -> None:
         """Closes the connections and ends the thread. Queries that still run raise `TopKError`."""
         self._close(None)
+
+    def wait(self) -> None:
+        """Does what `Client.wait` does, and blocks until then."""
+        here = self._here()
+        if here.thread is not None:
+            with suppress(Closed):
+                here.thread.run(here.client.wait)
 
     @property
     def bill(self) -> Bill:
@@ -287,7 +296,8 @@ def top_k_blocking(
 ) -> Result:
     """Runs one query on a `BlockingClient` of its own, in a script or a notebook.
 
-    It takes the arguments of both `Client` and `Client.top_k`. For more than a few queries, keep a
+    It takes the arguments of `Client.top_k`, and those of `Client` but `background_allowance`.
+    For more than a few queries, keep a
     `BlockingClient`, which reuses its connections and what it has learned of each service.
     """
     call = Call(ids, k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 import os
+import weakref
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -17,6 +18,7 @@ from async_topk._history import check_recordable
 from async_topk._result import Bill, Progress, Result
 from async_topk._scheduler.arguments import ArgumentReader, Call, QueryArguments, checked_ids
 from async_topk._scheduler.audit import Auditor
+from async_topk._scheduler.background import Background
 from async_topk._scheduler.cache_keys import CacheKeys
 from async_topk._scheduler.ledger import Ledger
 from async_topk._scheduler.many import Stream, in_order
@@ -46,6 +48,9 @@ class Client:
         cache: Where bought values are kept, so that none is bought twice.
         record: A history file. Queries that were to be read in full, and were, are appended to it.
         audit: The share of queries to read in full, to measure the recall that strategies reach.
+        background_allowance: With this, no caller waits for an audit or for learning. The answer goes out,
+            and the rest is read afterwards, on the client's bill. That may cost at most this share of what
+            reading every query in full would.
         on_event: A plain function that is called with an `Event` for each request, retry and stop.
     """
 
@@ -57,6 +62,7 @@ class Client:
         cache: Cache | None = None,
         record: str | os.PathLike[str] | None = None,
         audit: float = 0.0,
+        background_allowance: float | None = None,
         on_event: Callable[[Event], object] | None = None,
     ) -> None:
         self._attributes = checked_attributes(attributes)
@@ -72,6 +78,10 @@ class Client:
         self._record = record
         self._auditor = Auditor(self._setup, real_number("audit", audit, minimum=0, maximum=1))
         self._concluder = Concluder(self._setup, self._auditor, record)
+        self._allowance = background_allowance
+        if background_allowance is not None:
+            self._allowance = real_number("background_allowance", background_allowance, minimum=0, maximum=1)
+        self._tuners: weakref.WeakSet[Tuner] = weakref.WeakSet()
         self._reporter = Reporter(on_event)
         self._ledger = Ledger(self._layout)
         self._runtime: Runtime | None = None
@@ -85,12 +95,30 @@ class Client:
         runtime = Runtime(self._attributes, self._layout, self._cache_keys, self._ledger, self._reporter)
         await runtime.open()
         self._runtime = runtime
+        if self._allowance is not None:
+            self._concluder.background = Background(runtime, self._allowance, self._concluder.learn_from)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
         runtime, self._runtime = self._runtime, None
-        if runtime is not None:
+        if runtime is None:
+            return
+        try:
+            runtime.abort_queries(but_background=True)
+            if self._concluder.background is not None:
+                await self._concluder.background.close()
+        finally:
             await runtime.close()
+        for tuner in list(self._tuners):
+            await tuner._close(self._setup)
+
+    async def wait(self) -> None:
+        """Waits for the audits and the learning that `background_allowance` has put off so far.
+
+        Closing the client drops those that have not been read, so a batch job calls this first.
+        """
+        if self._concluder.background is not None:
+            await self._concluder.background.wait()
 
     @property
     def bill(self) -> Bill:
@@ -229,7 +257,8 @@ class Client:
         runtime = self._open_runtime()
         started, number = runtime.loop.time(), next(runtime.query_numbers)
         try:
-            query = Query(runtime, number, started, *await self._prepared(runtime, arguments, started))
+            prepared = await self._prepared(runtime, arguments, started)
+            query = Query(runtime, number, started, *prepared, audits_later=self._allowance is not None)
             query.start()
         except (asyncio.CancelledError, TopKError) as error:
             if not isinstance(error, ArgumentError):
@@ -246,6 +275,7 @@ class Client:
         supply = Supply(runtime, arguments)
         await supply.prepare(started + arguments.timeout)
         if isinstance(arguments.strategy, Tuner):
+            self._tuners.add(arguments.strategy)
             supply.layout = supply.layout.replacing(in_full=self._layout.groups)
             choice = await self._tuned(arguments.strategy, supply.problem(), started + arguments.timeout / 2)
         else:

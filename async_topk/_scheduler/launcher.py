@@ -48,7 +48,7 @@ class Launcher:
         state, told = self._state, self._state.cells_told
         self._blocked.clear()
         claims: list[_Claim] = []
-        while batch := self._next_batch(self._runtime.dispatcher.room()):
+        while batch := self._next_batch(self._room()):
             if claim := self._claim(batch):
                 claims.append(claim)
             if state.cells_told - told >= _FREE_ROWS_AT_ONCE:
@@ -79,6 +79,9 @@ class Launcher:
         state = self._state
         state.search.withdraw(*batch)
         return bool(state.supply.most_prices(batch.column, batch.rows[:1])[0] <= state.ledger.spendable)
+
+    def _room(self) -> Ints:
+        return self._runtime.dispatcher.room()
 
     def _next_batch(self, room: Ints) -> Batch | None:
         state, search = self._state, self._state.search

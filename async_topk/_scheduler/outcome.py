@@ -3,7 +3,7 @@
 import asyncio
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ from async_topk._history import append_query
 from async_topk._history.history import Query as Record
 from async_topk._result import Bill, Item, Progress, QueryError, Result, StopReason
 from async_topk._scheduler.audit import Auditor
+from async_topk._scheduler.background import Background
 from async_topk._scheduler.observation import Lessons, lessons_of, observation_of
 from async_topk._scheduler.query import Query
 from async_topk._scheduler.state import QueryState
@@ -53,6 +54,8 @@ class Concluder:
         self._setup = setup
         self._auditor = auditor
         self._path = record
+        # It is there while a client that has an allowance for it is open.
+        self.background: Background | None = None
 
     async def result_of(self, query: Query) -> Result:
         """Waits for the query to stop. However that ends, its span is closed and its tuner is told."""
@@ -79,6 +82,43 @@ class Concluder:
             query.span.end(query.bill, asyncio.CancelledError())
             self._tell_tuner(query)
 
+    async def learn_from(self, follow_up: Query) -> None:
+        """Waits for a follow-up to stop, and passes on what it shows. Its warnings reach the log."""
+        assert follow_up.earlier is not None
+        state, stop_reason, lessons = follow_up.state, follow_up.earlier.state.stop_reason, _NO_LESSONS
+        try:
+            try:
+                await state.stopped.wait()
+            finally:
+                await follow_up.close()
+            if follow_up.error is None:
+                lessons = await follow_up.in_turn(partial(lessons_of, state, record=True))
+            await self._pass_on(follow_up, stop_reason, lessons)
+        finally:
+            follow_up.span.end(follow_up.bill, follow_up.error, lessons.recall)
+            self._tell_tuner(follow_up, stop_reason)
+
+    def _pass_on(self, query: Query, stop_reason: StopReason, lessons: Lessons) -> Coroutine[Any, Any, bool]:
+        """Gives a query's lessons to the monitor and the tuner now. The rest is to be awaited."""
+        state = query.state
+        if (recall := lessons.recall_at_most) is not None:
+            bound = "at most " if lessons.recall is None else ""
+            state.emit("audit", message=f"recall {bound}{recall:.3g}")
+            if query.tuner is None:
+                self._auditor.watch(state, query.choice.strategy, recall)
+        return self._stored(query, lessons, self._tell_tuner(query, stop_reason, lessons))
+
+    async def _stored(
+        self, query: Query, lessons: Lessons, told: asyncio.Future[Sequence[str]] | None
+    ) -> bool:
+        """Whether the query was recorded."""
+        state = query.state
+        recorded = bool(state.arguments.ids) and await self._record(query, lessons.record)
+        notes = None if told is None else await _before(state.deadline, told)
+        for warning in notes or ():
+            state.warn(warning, warning)
+        return recorded or bool(told and lessons.record)
+
     async def _conclude(self, query: Query) -> Result:
         state, choice, bill = query.state, query.choice, query.bill
         arguments, stop_reason, cause = state.arguments, state.stop_reason, query.error
@@ -94,19 +134,16 @@ class Concluder:
             except TimeoutError:
                 found, stop_reason = _unranked(state), "timeout"
         stop_reason = "score_error" if cause else stop_reason
-        for warning in (*_stop_warnings(state, stop_reason), *found.warnings):
+        for warning in (*_stop_warnings(state, stop_reason, found.items), *found.warnings):
             state.warn(warning, warning)
-        lessons = found.lessons
-        if (recall := lessons.recall_at_most) is not None:
-            bound = "at most " if lessons.recall is None else ""
-            state.emit("audit", message=f"recall {bound}{recall:.3g}")
-            if query.tuner is None:
-                self._auditor.watch(state, choice.strategy, recall)
-        told = self._tell_tuner(query, stop_reason, lessons)
-        recorded = bool(arguments.ids) and await self._record(query, lessons.record)
-        notes = None if told is None else await _before(state.deadline, told)
-        for warning in notes or ():
-            state.warn(warning, warning)
+        lessons, recorded = found.lessons, False
+        if self.background is None:
+            recorded = await self._pass_on(query, stop_reason, lessons)
+        else:
+            raises = cause is not None or (state.answer_is_spoiled and arguments.on_error == "raise")
+            is_wanted = choice.audit or query.tuner is not None or self._path is not None
+            if not self.background.follow_up(query, is_wanted=is_wanted and not raises):
+                self.background.keep(self._pass_on(query, stop_reason, lessons))
         caveats = [*choice.caveats, *lessons.drift]
         if arguments.ids:
             caveats[:0] = choice.strategy._caveats(state.supply.layout, len(arguments.ids), arguments.k)
@@ -120,7 +157,7 @@ class Concluder:
             failed=found.failed,
             calibrated=not caveats,
             audited_recall=lessons.recall,
-            recorded=recorded or bool(told and lessons.record),
+            recorded=recorded,
             _evidence=found.evidence,
         )
         if cause is not None:
@@ -249,7 +286,7 @@ def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
 
 def _evidence(state: QueryState, search: Search) -> tuple[Evidence, Ints]:
     """The search's cells with its winners so far, and the rows of those that are proven."""
-    whole = search is state.audited or not state.failures
+    whole = not state.answer_is_spoiled
     evidence = Evidence(search, state.arguments.ids, bounds_hold=state.bounds_hold, whole=whole)
     return evidence, search.proven() if whole and state.bounds_hold else NO_ROWS
 
@@ -264,10 +301,12 @@ def _unranked(state: QueryState) -> _Findings:
     return _Findings(items=[Item(id, 0.0, {}, estimated=True) for id in first], warnings=[message])
 
 
-def _stop_warnings(state: QueryState, stop_reason: str) -> Iterator[str]:
+def _stop_warnings(state: QueryState, stop_reason: str, items: Sequence[Item]) -> Iterator[str]:
     if stop_reason in ("timeout", "budget"):
         for endpoint, fault in state.last_faults.items():
             yield f"the {stop_reason} was reached while attribute {endpoint.name!r} was failing: {fault}"
+        if guessed := sum(item.estimated for item in items):
+            yield f"the {stop_reason} was reached, so {guessed} of the {len(items)} scores are guesses"
 
 
 def _missing_everywhere(search: Search, bill: Bill) -> Iterator[str]:

@@ -40,7 +40,9 @@ class Pace(Deadline):
         self._untimed = min(max(_UNTIMED_SHARE * timeout, _UNTIMED_LEAST), _UNTIMED_MOST)
         # The forecasts are taken here, on the loop, since a search may ask from a thread.
         self._forecasts: dict[Endpoint, Forecast | None] = {
-            endpoint: endpoint.round_trips.forecast() for endpoint in runtime.endpoints if endpoint not in at_hand
+            endpoint: endpoint.round_trips.forecast()
+            for endpoint in runtime.endpoints
+            if endpoint not in at_hand
         }
         self._deciding = _OWN_SECONDS + (runtime.model_seconds if runtime.layout.scorer.slow else 0.0)
 
@@ -49,8 +51,8 @@ class Pace(Deadline):
         return any(self._forecasts.values())
 
     def refresh(self, endpoint: Endpoint) -> None:
-        """Takes in a reply from a source that had not been timed when the query began."""
-        if endpoint in self._forecasts and self._forecasts[endpoint] is None:
+        """Takes in the times of the replies that have come since the query began."""
+        if endpoint in self._forecasts:
             self._forecasts[endpoint] = endpoint.round_trips.forecast()
 
     def seconds_left(self) -> float:

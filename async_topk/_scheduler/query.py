@@ -18,7 +18,7 @@ from async_topk._scheduler.telemetry import QuerySpan
 from async_topk._scheduler.tuner import Choice, Tuner
 from async_topk._search.leftover import LeftoverSearch
 from async_topk._search.search import Search
-from async_topk._strategies.audit import audit_search
+from async_topk._strategies.audit import audit_fits, audit_search, audits_at_once, replayed
 from async_topk._strategies.exhaustive import Exhaustive, ExhaustiveSearch
 from async_topk._types import Ints
 
@@ -35,11 +35,15 @@ class Query:
     """A query takes its state through the phases, from the first search to the stop.
 
     `choice` says which strategy it runs, and whether it is audited. If a tuner made that choice, `tuner`
-    holds it until it has been told the outcome. `bill` is set when the query is closed.
+    holds it until it has been told the outcome. `bill` is set when the query is closed. With `audits_later`,
+    the audit is left to a `FollowUp`.
     """
 
     bill: Bill
     span: QuerySpan
+    in_background = False
+    # The caller's query, if this one only goes on reading for it.
+    earlier: "Query | None" = None
 
     def __init__(
         self,
@@ -49,6 +53,8 @@ class Query:
         arguments: QueryArguments,
         supply: Supply,
         choice: Choice,
+        *,
+        audits_later: bool = False,
     ) -> None:
         self.state = QueryState(
             runtime, number, started, arguments, supply, choice.strategy, self._wake, self.abort
@@ -56,6 +62,8 @@ class Query:
         self.choice = choice
         self.tuner = arguments.strategy if isinstance(arguments.strategy, Tuner) else None
         self.error: BaseException | None = None
+        self._audit_is_due = choice.audit and not audits_later
+        self._reads_at_once = False
         self._launcher = Launcher(self.state)
         self._runtime = runtime
         self._started = started
@@ -73,7 +81,7 @@ class Query:
     @property
     def whole_cost(self) -> float:
         """What was paid for the query, with any audit of it."""
-        return self.bill.cost
+        return self.bill.cost + (self.earlier.bill.cost if self.earlier else 0.0)
 
     def start(self) -> None:
         state, runtime, arguments = self.state, self._runtime, self.state.arguments
@@ -82,7 +90,7 @@ class Query:
             if not layout.scorer.slow:
                 self.choice.strategy._check(layout)
             if rows and not state.heavy:
-                self._enter(Phase.SEARCHING, self._first_search)
+                self._begin()
         except BaseException:
             state.ledger.close()
             raise
@@ -94,12 +102,10 @@ class Query:
             return
         runtime.queries[self] = None
         if state.deadline < math.inf:
-            # A model needs some of the time to rank what was read.
-            ranking = min(runtime.model_seconds, arguments.timeout / 2) if layout.scorer.slow else 0.0
+            ranking = runtime.ranking_seconds(arguments.timeout)
             self._deadline = runtime.loop.call_at(state.deadline - ranking, self._time_out)
         if state.heavy:
-            state.search = ExhaustiveSearch(state.supply.problem())  # It stands in, with nothing read.
-            self._enter(Phase.SEARCHING, self._first_search)
+            self._begin()
 
     async def news(self) -> bool:
         """Waits for a change worth showing. False means that the query has stopped."""
@@ -144,6 +150,12 @@ class Query:
     def use_offer(self, room: Ints) -> bool:
         return bool(self._guarded(self._take_offer, room))
 
+    def _begin(self) -> None:
+        if self.state.heavy:
+            # This stands in, with nothing read, should the query stop before its own search is made.
+            self.state.search = ExhaustiveSearch(self.state.supply.problem())
+        self._enter(Phase.SEARCHING, self._first_search)
+
     def _enter(self, phase: Phase, make_search: Callable[[], Search]) -> None:
         """Begins a phase with the search that belongs to it, which a heavy query makes in a thread."""
         state = self.state
@@ -170,7 +182,24 @@ class Query:
             if (hits := supply.runs_for_free(search)) is not None:
                 self.state.count_as_read(hits)
                 return search
-        return strategy._start(problem)
+        self._reads_at_once = self._audit_is_due and audits_at_once(problem)
+        return ExhaustiveSearch(problem) if self._reads_at_once else strategy._start(problem)
+
+    def _start_audit(self) -> None:
+        state, finished = self.state, self.state.search
+        self._audit_is_due = False
+
+        def replay_on_the_values() -> Search:
+            state.audited = replayed(self.choice.strategy, finished)
+            return finished
+
+        if self._reads_at_once:
+            self._enter(Phase.AUDITING, replay_on_the_values)
+        elif audit_fits(finished):
+            self._enter(Phase.AUDITING, partial(audit_search, finished, state.ledger.left))
+        else:
+            state.warn("audit", "the audit was left out, since it would not have fitted into the timeout")
+            self._wake()
 
     def _work(self, work: Callable[[], T]) -> asyncio.Future[T]:
         """Runs in a thread. Meanwhile the search is left alone, and replies wait in the state."""
@@ -212,8 +241,8 @@ class Query:
             self._news.set()
         if not state.winding_down and not self._launcher.fill_free_slots():
             return
-        if self.choice.audit and state.phase is Phase.SEARCHING and state.done and not state.failures:
-            self._enter(Phase.AUDITING, partial(audit_search, state.search, state.ledger.left))
+        if self._audit_is_due and state.done and (self._reads_at_once or not state.fetches_must_end):
+            self._start_audit()
         elif state.search_is_busy and not state.fetches_must_end:
             state.search.budget_left = state.ledger.left
             self._work(state.search.work)
@@ -223,20 +252,28 @@ class Query:
             self._wait()
 
     def _wait(self) -> None:
-        """For replies or slots. With neither to wait for, the money is gone."""
+        """For replies or slots. With neither to wait for, the money or the time is gone."""
         state = self.state
         if self._grace is not None:
             self._grace.cancel()
             self._grace = None
-        queued = self._runtime.dispatcher.queue(self)
-        if not state.fetches and not (queued and self._launcher.lacks_only_a_slot()):
-            if state.arguments.budget == math.inf:
-                raise TopKError("the search stopped before it was done; this is a fault in async-topk")
-            if state.supply.is_uneven and state.phase is Phase.SEARCHING:
-                leftover = partial(LeftoverSearch, state.search, state.supply.most_prices)
-                self._enter(Phase.SPENDING_LEFTOVER, leftover)
-            else:
-                self._stop()
+        queued = self._queue_for_slots()
+        if state.fetches or (queued and self._launcher.lacks_only_a_slot()):
+            return
+        if state.search.out_of_time:
+            self._stop(timed_out=True)
+        elif state.arguments.budget == math.inf:
+            raise TopKError("the search stopped before it was done; this is a fault in async-topk")
+        elif state.supply.is_uneven and state.phase is Phase.SEARCHING:
+            self._enter(
+                Phase.SPENDING_LEFTOVER, partial(LeftoverSearch, state.search, state.supply.most_prices)
+            )
+        else:
+            self._stop()
+
+    def _queue_for_slots(self) -> bool:
+        """Arranges to be woken when there may be room again, and says whether any is lacking."""
+        return self._runtime.dispatcher.queue(self)
 
     def _take_offer(self, room: Ints) -> bool:
         taken = not self.state.winding_down and self._launcher.fill_offer(room)
@@ -257,6 +294,9 @@ class Query:
         self._guarded(lambda: self._stop() if self.state.winding_down else self._wake())
 
     def _time_out(self) -> None:
+        now, timeout = self._runtime.loop.time(), self.state.arguments.timeout
+        for fetch in self.state.fetches:
+            fetch.endpoint.round_trips.observe_cut_off(len(fetch.rows), now - fetch.started, timeout)
         # Replies that have just arrived are told first, if the search is free to hear them.
         self._guarded(partial(self._stop, timed_out=True))
         if not self.state.stopped.is_set():
@@ -270,6 +310,8 @@ class Query:
             if timer is not None:
                 timer.cancel()
         self._runtime.queries.pop(self, None)
+        if not self.in_background:
+            self._runtime.last_answered = self._runtime.loop.time()
         self._runtime.dispatcher.dismiss(self)
         for fetch in state.fetches:
             fetch.cancel()

@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 import itertools
+import math
 import weakref
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,7 @@ from async_topk._scheduler.tokens import Quote
 from async_topk._search.layout import Layout
 from async_topk._search.strategy import Strategy
 from async_topk._source import Resources
+from async_topk._types import Ints
 
 T = TypeVar("T")
 
@@ -31,6 +33,8 @@ _CLOSING_WAIT = 1.0
 class LiveQuery(Protocol):
     """This is all that the runtime knows of a running query."""
 
+    in_background: bool
+
     def abort(self, error: BaseException) -> None: ...
 
 
@@ -39,6 +43,8 @@ class Fetch(Protocol):
 
     task: asyncio.Task[None]
     endpoint: Endpoint
+    rows: Ints
+    started: float
 
     @property
     def busy(self) -> bool: ...
@@ -78,6 +84,8 @@ class Runtime:
         # Dicts serve as ordered sets, which keeps runs repeatable.
         self.queries: dict[LiveQuery, None] = {}
         self.fetches: dict[Fetch, None] = {}
+        # The loop's time when the last query that had a caller stopped.
+        self.last_answered = -math.inf
         # The cells that are being bought right now, each with the fetch that other queries may wait for.
         self.shared_fetches: dict[object, Any] = {}
         self._closers = AsyncExitStack()
@@ -99,6 +107,10 @@ class Runtime:
         task.add_done_callback(self._background.discard)
         return task
 
+    def ranking_seconds(self, timeout: float) -> float:
+        """The part of a timeout that a model needs to rank what was read."""
+        return min(self.model_seconds, timeout / 2) if self.layout.scorer.slow else 0.0
+
     def timed_work(self, seconds: float) -> None:
         self.model_seconds += (seconds - self.model_seconds) / 2
 
@@ -116,10 +128,14 @@ class Runtime:
             self._closers.callback(endpoint.timeouts.close)
         self._closers.push_async_callback(self._resources.aclose)
 
+    def abort_queries(self, *, but_background: bool = False) -> None:
+        for query in list(self.queries):
+            if not (but_background and query.in_background):
+                query.abort(TopKError("the client was closed while the query ran; see client.bill"))
+
     async def close(self) -> None:
         async with self._closers:
-            for query in list(self.queries):
-                query.abort(TopKError("the client was closed while the query ran; see client.bill"))
+            self.abort_queries()
             tasks = [*(fetch.task for fetch in self.fetches), *self._background]
             if tasks and (stuck := (await asyncio.wait(tasks, timeout=_CLOSING_WAIT))[1]):
                 for task in stuck:

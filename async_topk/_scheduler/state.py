@@ -34,7 +34,7 @@ class Phase(Enum):
 
     STARTING = auto()  # It has no search yet.
     SEARCHING = auto()  # The strategy's own search runs.
-    SPENDING_LEFTOVER = auto()  # That search could not finish within the budget, but some money is left.
+    SPENDING_LEFTOVER = auto()  # That search has run out of budget or time, and another reads on.
     AUDITING = auto()  # That search has finished, and the rest is being read.
     STOPPED = auto()
 
@@ -71,6 +71,8 @@ class QueryState:
         self.reports_probes = runtime.reporter.hears("probe")
         self.ledger = Ledger(runtime.layout, arguments.budget, runtime.ledger)
         self.failures = Failures()
+        # Whether a value that the answer depends on has failed. The failures of an audit do not count.
+        self.answer_is_spoiled = False
         # For each endpoint whose last attempt failed, what it said.
         self.last_faults: dict[Endpoint, str] = {}
         self.warnings: dict[object, str] = {}
@@ -107,11 +109,14 @@ class QueryState:
 
     @property
     def fetches_must_end(self) -> bool:
-        if self.stopped.is_set() or (
-            self.failures.first and (self.audited or self.arguments.on_error == "raise")
-        ):
+        if self.phase is Phase.STOPPED or self.runtime.loop.time() >= self.deadline:
             return True
-        return self.runtime.loop.time() >= self.deadline
+        if not self.failures.first:
+            return False
+        if self.phase is Phase.AUDITING:
+            # The other rows of an audit still teach something when a few are refused.
+            return any(map(self.failures.gave_up_on, self.failures.first))
+        return self.arguments.on_error == "raise"
 
     @property
     def winding_down(self) -> bool:
@@ -124,21 +129,19 @@ class QueryState:
         return bool((self.search.state[:, columns] >= READ).all())
 
     def enter(self, phase: Phase) -> None:
+        self.phase = phase
         if phase is Phase.AUDITING:
             self.audited = self.search
-        if self.phase is not Phase.STOPPED:
-            self.phase = phase
 
     def stop(self, *, timed_out: bool) -> None:
         self.stopped.set()
         finished = not self.arguments.ids
         with contextlib.suppress(Exception):  # A search that has raised is not finished.
             finished = finished or self.done
-        # An audit starts only once the answer is complete, and cannot spoil it.
-        if self.phase is Phase.AUDITING or (finished and not self.failures):
-            self.stop_reason = "complete"
-        elif self.failures:
+        if self.answer_is_spoiled:
             self.stop_reason = "source_error"
+        elif finished or self.phase is Phase.AUDITING:  # An audit starts only once the answer is there.
+            self.stop_reason = "complete"
         else:
             self.stop_reason = "timeout" if timed_out else "budget"
         self.phase = Phase.STOPPED
@@ -184,6 +187,7 @@ class QueryState:
         endpoint = self.runtime.endpoint_of[column]
         if message := self.failures.add(endpoint, self.ids_of(rows), fault, whole_request):
             self.warn(endpoint, message)
+        self.answer_is_spoiled |= self.phase is not Phase.AUDITING
         self.search.fail(column, rows)
         self.cells_told += len(rows)
         self.wake()
@@ -206,6 +210,8 @@ class QueryState:
             self._inspect(endpoint := self.runtime.endpoint_of[column], rows, values)
             self.search.replies_are_slow = (endpoint.latency.typical(endpoint.batch_size) or 0) > _SLOW_REPLY
             self.search.tell(column, rows, values)
+            if self.supply.pace is not None:
+                self.supply.pace.refresh(endpoint)
             self.cells_told += len(rows)
         while self._held_back:
             self._held_back.pop(0)()

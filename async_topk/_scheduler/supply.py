@@ -13,6 +13,7 @@ from async_topk._passages import Passages
 from async_topk._scheduler.arguments import QueryArguments
 from async_topk._scheduler.cache_keys import Namespaces
 from async_topk._scheduler.endpoint.endpoint import Endpoint
+from async_topk._scheduler.pace import Pace
 from async_topk._scheduler.runtime import Runtime
 from async_topk._scheduler.tokens import Quote
 from async_topk._search.pricing import Prices, spendable
@@ -46,6 +47,7 @@ class Supply:
         self.free: dict[int, FreeRows] = {}
         self.warnings: list[str] = []
         self.namespaces: dict[Endpoint, Namespaces] = {}
+        self.pace: Pace | None = None
         self._passages: Passages | None = None
         self._runtime = runtime
         self._arguments = arguments
@@ -86,6 +88,11 @@ class Supply:
                         await self._look_up(endpoint)
         if metered or any(rows.cached or not self.layout.known[c] for c, rows in self.free.items()):
             self._plan_prices()
+        if deadline < math.inf:
+            at_hand = [runtime.endpoint_of[column] for column, free in self.free.items() if free.have.all()]
+            self.pace = Pace(
+                runtime, deadline - runtime.ranking_seconds(arguments.timeout), arguments.timeout, at_hand
+            )
 
     async def read_passages(self) -> None:
         arguments = self._arguments
@@ -102,6 +109,7 @@ class Supply:
             min_score=arguments.min_score,
             passages=self._passages,
             row_prices=self._row_prices() if self.is_uneven and arguments.texts else None,
+            deadline=self.pace,
         )
 
     def full_cost(self) -> float:
@@ -170,6 +178,7 @@ class Supply:
         self.quotes = quotes
 
     def _most_cost(self) -> float:
+        """The most that reading everything may be charged, with no cache and no retry."""
         rows = np.arange(len(self._arguments.ids))
         quotes = [self.quotes[endpoint] for endpoint in self._unknown()]
         flat = [self._full_prices.cost(quote.column, len(rows)) for quote in quotes if quote.sizes is None]

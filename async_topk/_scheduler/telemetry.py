@@ -51,7 +51,7 @@ def instruments() -> _Instruments | None:
 
 
 class QuerySpan:
-    """It is the current span for the query's sources only, so it never leaks across a stream's yields."""
+    """A query's span is the current one for its sources only, so it never leaks across a stream's yields."""
 
     def __init__(self, variables: contextvars.Context, strategy: str, candidates: int, k: int) -> None:
         self._tools = tools = instruments()
@@ -60,7 +60,8 @@ class QuerySpan:
             self._span = tools.tracer.start_span("async_topk.query", attributes=figures)
             variables.run(tools.context.attach, tools.trace.set_span_in_context(self._span))
 
-    def end(self, bill: Bill, outcome: Result | BaseException) -> None:
+    def end(self, bill: Bill, outcome: Result | BaseException | None, recall: float | None = None) -> None:
+        """A follow-up has no result, and gives only the `recall` that it measured."""
         if (tools := self._tools) is None:
             return
         for attribute, line in bill.attributes.items() if tools.is_counting else ():
@@ -72,15 +73,16 @@ class QuerySpan:
         if isinstance(outcome, Result):
             figures |= _prefixed(stop_reason=outcome.stop_reason, exact=outcome.exact)
             figures |= _prefixed(cost_fraction=outcome.cost_fraction, calibrated=outcome.calibrated)
-            if outcome.audited_recall is not None:
-                figures |= _prefixed(audited_recall=outcome.audited_recall)
-                tools.audits.add(1)
-                tools.recall.add(outcome.audited_recall)
+            recall = outcome.audited_recall
         elif isinstance(outcome, Exception):
             figures["error.type"] = type(outcome).__name__
             self._span.set_status(tools.trace.StatusCode.ERROR)
-        else:
+        elif outcome is not None:
             figures |= _prefixed(stop_reason="cancelled")
+        if recall is not None:
+            figures |= _prefixed(audited_recall=recall)
+            tools.audits.add(1)
+            tools.recall.add(recall)
         self._span.set_attributes(figures)
         self._span.end()
 

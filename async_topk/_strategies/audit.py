@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from async_topk._search.deadline import Luck
-from async_topk._search.problem import Problem
-from async_topk._search.strategy import Strategy
 from async_topk._search.pricing import spendable
+from async_topk._search.problem import Problem
 from async_topk._search.replay import recall_of
 from async_topk._search.search import FAILED, PENDING, READ, UNREAD, Search
+from async_topk._search.strategy import Strategy
 from async_topk._strategies.exhaustive import ExhaustiveSearch
 
 # Plans take up to about ten round trips. With time for more, a failure in the audit cannot spoil the answer.
@@ -41,7 +41,9 @@ def audit_search(finished: Search, money: float, *, replies_are_lost: bool = Fal
 def audits_at_once(problem: Problem) -> bool:
     """Whether an audit should read everything in one round trip, in place of following the strategy."""
     deadline, columns = problem.deadline, [group[0] for group in problem.layout.in_full]
-    if deadline is None or problem.layout.prices.costs(columns, problem.rows).sum() > spendable(problem.budget):
+    if deadline is None or problem.layout.prices.costs(columns, problem.rows).sum() > spendable(
+        problem.budget
+    ):
         return False
     return 1 <= deadline.rounds_left(columns, problem.rows) < _AMPLE_ROUNDS
 

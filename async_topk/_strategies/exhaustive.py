@@ -42,7 +42,7 @@ class Exhaustive(Strategy):
 
 
 def _share_in_time(problem: Problem) -> float:
-    """The share of the values that can be read before the deadline, if it is their number that is too much."""
+    """The share of the values that can be read before the deadline, where they are too many for it."""
     deadline, columns = problem.deadline, [group[0] for group in problem.layout.in_full]
     if deadline is None or deadline.fits(columns, problem.rows, Luck.GOOD):
         return 1.0

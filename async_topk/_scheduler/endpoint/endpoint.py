@@ -96,12 +96,17 @@ class Endpoint:
     def pieces(self, ids: int, requests: int, spare_slots: int) -> int:
         """How many requests to send: the fewest, unless time grows with ids and more cost nothing."""
         # Requests that were cut by their tokens cannot be cut anew by count.
-        if not spare_slots or not self._requests_are_free or self.traits.listwise or self.usage.splits_by_size:
+        if (
+            not spare_slots
+            or not self._requests_are_free
+            or self.traits.listwise
+            or self.usage.splits_by_size
+        ):
             return requests
         if self.latency.varied:
             useful = self.latency.useful_pieces(ids)
         else:
-            # Until this endpoint has shown its own way, it is taken to be as slow for its price as the others.
+            # Until it has shown its own way, it is taken to be as slow for its price as the others.
             useful = self._latency_by_price.useful_pieces(ids * self._price)
         return max(min(useful, ids, requests + spare_slots), requests)
 

@@ -13,7 +13,7 @@ _SHORTEST_PIECE = 0.002
 
 
 def fitted_line(samples: Iterable[tuple[float, float]]) -> tuple[float, float]:
-    """The `base` and `per_id` of seconds = base + per_id * ids, from medians so that stalls do not bend it."""
+    """Fits seconds = base + per_id * ids on medians, so that stalls do not bend the line."""
     ordered = sorted(samples)
     middle = (ordered[0][0] + ordered[-1][0]) / 2
     small = [sample for sample in ordered if sample[0] <= middle]

@@ -45,7 +45,9 @@ class BudgetPlanner:
             readers[: self._depths[stop]] = count
         return float(self._prices(readers)[self._depths[start] :].sum()) <= money
 
-    def next_step(self, money: float, start: int, count: int, places: int, ahead: Sequence[int]) -> tuple[int, int]:
+    def next_step(
+        self, money: float, start: int, count: int, places: int, ahead: Sequence[int]
+    ) -> tuple[int, int]:
         """The checkpoint to go to next, and how many of the best `count` rows for `places` to take there.
 
         `ahead` holds the checkpoints at which the cohort may yet be narrowed, ending with the plan's end.

@@ -49,11 +49,13 @@ class Router:
     ) -> None:
         self._deadline, self._columns, self._k, self._end = deadline, columns, problem.k, plan.end
         counts = problem.k * (problem.rows / problem.k) ** np.linspace(0, 1, plan.captures.shape[1])
-        self._survivors: list[int] = np.ceil(counts[(plan.captures < _CAPTURE).sum(axis=1)]).astype(int).tolist()
+        self._survivors: list[int] = (
+            np.ceil(counts[(plan.captures < _CAPTURE).sum(axis=1)]).astype(int).tolist()
+        )
         self._layout = problem.layout
 
     def route(self, start: int, rows: int, stops: Sequence[int]) -> Route:
-        """The cheapest route from `start` through some of `stops` that fits, or else the best that is left."""
+        """The cheapest route from `start` through some of `stops` that fits, or else the next best."""
         deadline, left = self._deadline, self._deadline.seconds_left()
         ahead = tuple(stop for stop in stops if stop > start)
         readers = self._readers(start, rows, ahead)
@@ -70,7 +72,7 @@ class Router:
         return self._narrowed(start, rows, ahead) or Route(paths[0].stops, rows)
 
     def _despite(self, late: tuple[int, ...], start: int, rows: int, ahead: tuple[int, ...]) -> Route:
-        """The query cannot finish. No cut behind a late column is reached, so the others are read beside it."""
+        """No cut behind a late column will be reached, so the later columns are read beside it."""
         ahead = tuple(stop for stop in ahead[:-1] if set(late).isdisjoint(self._columns(start, stop)))
         paths = self._paths(start, (*ahead, self._end), self._readers(start, rows, ahead), Luck.BAD, late)
         fitting = [path for path in paths if path.seconds < self._deadline.seconds_left()]

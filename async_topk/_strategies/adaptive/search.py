@@ -238,7 +238,10 @@ class AdaptiveSearch(Search):
         if deadline is None or len(self._instalments) < 2:
             return
         first, rest = len(self._instalments[0]), sum(map(len, self._instalments[1:]))
-        if deadline.seconds_for(columns, first) + deadline.seconds_for(columns, rest) >= deadline.seconds_left():
+        if (
+            deadline.seconds_for(columns, first) + deadline.seconds_for(columns, rest)
+            >= deadline.seconds_left()
+        ):
             self._instalments = [np.concatenate(self._instalments)]
 
     def _with_padding(self, cohort: Cohort, queue: Ints) -> Ints:

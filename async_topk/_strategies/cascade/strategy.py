@@ -12,9 +12,9 @@ from async_topk._attribute import Attribute
 from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
 from async_topk._search.deadline import Luck
-from async_topk._search.pricing import spendable
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import contested, past_queries
+from async_topk._search.pricing import spendable
 from async_topk._search.problem import Problem
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
@@ -191,7 +191,7 @@ def _equipment(tuning: Tuning, stage: Stage, layout: Layout) -> tuple[Split, Ran
 
 
 def _needs_one_round_trip(problem: Problem, split: Split, shortlist: int) -> bool:
-    """Whether the two stages may not fit the deadline, while reading everything at once is quicker and may."""
+    """Whether two stages may overrun the deadline, while reading everything at once may fit."""
     deadline, rows, whole = problem.deadline, problem.rows, Split.of(problem.layout, [])
     if deadline is None or whole.price(rows, rows) > spendable(problem.budget):
         return False
