@@ -21,6 +21,7 @@ _HOMES = {f"_deciding.{name}": f"_strategies.{name}" for name in _SAME_FILE.spli
     "_paying.replies": "_source",
     "_retry_policy": "_limits",
     "_storage": "_strategies.loading",
+    "sources._tokens": "sources._bearer",
 }
 
 

@@ -26,12 +26,13 @@ class AttributeBill:
         cost: What was or may have been charged.
         possibly_charged: The attempts that gave no answer but may have been served, such as those that
             timed out, were cut off or cancelled, or got most 5xx statuses.
-        possibly_charged_cost: The part of `cost` that is in doubt. It is that of those attempts, and of
-            tokens that were reserved and that no reply reported.
+        possibly_charged_cost: The part of `cost` that is in doubt. It is that of those attempts, of
+            tokens that were reserved and that no reply reported, and of cached tokens with no stated price.
         latency: The mean seconds of an answered request.
         tokens: The input tokens that replies reported, or else those that were reserved.
         output_tokens: The same for output tokens.
         units: What `request_cost` was charged for: one for each request, unless replies report units.
+        cached_tokens: Those of `tokens` that came from the service's prompt cache.
     """
 
     cells: int = 0
@@ -47,6 +48,7 @@ class AttributeBill:
     tokens: int = 0
     output_tokens: int = 0
     units: float = 0.0
+    cached_tokens: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +70,7 @@ class Bill:
     attributes: Mapping[str, AttributeBill]
     tokens: int = 0
     output_tokens: int = 0
+    cached_tokens: int = 0
 
 
 StopReason = Literal["complete", "budget", "timeout", "source_error", "score_error"]

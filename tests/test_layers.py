@@ -25,12 +25,12 @@ LAYERS = [
     "__init__ __main__",
 ]
 SCHEDULER_LAYERS = [
-    "tokens usage cache_keys known tuner many telemetry",
+    "tokens cache_keys known tuner many telemetry",
     "arguments endpoint ledger",
     "failures pace runtime",
     "supply",
     "state",
-    "fetch audit",
+    "fetch source_warnings audit",
     "launcher",
     "query",
     "observation",

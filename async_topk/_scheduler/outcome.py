@@ -18,6 +18,7 @@ from async_topk._scheduler.audit import Auditor
 from async_topk._scheduler.background import Background
 from async_topk._scheduler.observation import Lessons, lessons_of, observation_of
 from async_topk._scheduler.query import Query
+from async_topk._scheduler.source_warnings import source_warnings
 from async_topk._scheduler.state import QueryState
 from async_topk._scheduler.tuner import Observation, Setup, Tuner
 from async_topk._search.evidence import Evidence
@@ -270,6 +271,7 @@ def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
     found.exact = state.stop_reason == "complete" and len(proven) == search.k
     found.failed = found.evidence.failed_ids() if state.stop_reason == "source_error" else {}
     found.warnings += [*found.evidence.caveats, *search.caveats(), *_missing_everywhere(search, bill)]
+    found.warnings += source_warnings(state, search, found.evidence.winners)
     for endpoint in state.runtime.listwise_endpoints:
         answered, read = (
             state.ledger.tallies[endpoint.column].answered,
