@@ -82,6 +82,12 @@ class QueryArguments:
         return question if isinstance(question, str) else None
 
 
+def default_strategy(layout: Layout) -> Strategy:
+    """The exact search for a query that gives no strategy."""
+    provable = layout.scorer.linear and np.isfinite(layout.high).all()
+    return MPro() if provable else Exhaustive()
+
+
 class ArgumentReader:
     """The reader checks calls against one client's attributes."""
 
@@ -95,8 +101,7 @@ class ArgumentReader:
         self._layout = layout
         self._need_texts = [c for c, a in enumerate(attributes) if a._traits.texts == "needed"]
         self._longest_texts = {c: a.max_text for c, a in enumerate(attributes) if a.max_text is not None}
-        provable = layout.scorer.linear and np.isfinite(layout.high).all()
-        self._exact = MPro() if provable else Exhaustive()
+        self._exact = default_strategy(layout)
 
     def read(self, call: Call) -> QueryArguments:
         """`checked_ids` must follow."""

@@ -20,7 +20,7 @@ from async_topk._scheduler.observation import Lessons, lessons_of, observation_o
 from async_topk._scheduler.query import Query
 from async_topk._scheduler.source_warnings import source_warnings
 from async_topk._scheduler.state import QueryState
-from async_topk._scheduler.tuner import Observation, Setup, Tuner
+from async_topk._scheduler.tuner import Observation, Receipt, Setup, Tuner
 from async_topk._search.evidence import Evidence
 from async_topk._search.search import MISSING, NO_ROWS, READ, Search
 from async_topk._source import describe
@@ -110,15 +110,15 @@ class Concluder:
         return self._stored(query, lessons, self._tell_tuner(query, stop_reason, lessons))
 
     async def _stored(
-        self, query: Query, lessons: Lessons, told: asyncio.Future[Sequence[str]] | None
+        self, query: Query, lessons: Lessons, told: asyncio.Future[Receipt] | None
     ) -> bool:
         """Whether the query was recorded."""
         state = query.state
         recorded = bool(state.arguments.ids) and await self._record(query, lessons.record)
-        notes = None if told is None else await _before(state.deadline, told)
-        for warning in notes or ():
+        receipt = (told and await _before(state.deadline, told)) or Receipt()
+        for warning in receipt.warnings:
             state.warn(warning, warning)
-        return recorded or bool(told and lessons.record)
+        return recorded or receipt.recorded
 
     async def _conclude(self, query: Query) -> Result:
         state, choice, bill = query.state, query.choice, query.bill
@@ -146,6 +146,8 @@ class Concluder:
             if not self.background.follow_up(query, is_wanted=is_wanted and not raises):
                 self.background.keep(self._pass_on(query, stop_reason, lessons))
         caveats = [*choice.caveats, *lessons.drift]
+        if choice.doubt and lessons.recall is None and not found.exact:
+            caveats.append(choice.doubt)
         if arguments.ids:
             caveats[:0] = choice.strategy._caveats(state.supply.layout, len(arguments.ids), arguments.k)
         result = Result(
@@ -169,7 +171,7 @@ class Concluder:
 
     def _tell_tuner(
         self, query: Query, stop_reason: StopReason | None = None, lessons: Lessons = _NO_LESSONS
-    ) -> asyncio.Future[Sequence[str]] | None:
+    ) -> asyncio.Future[Receipt] | None:
         """Does so only once for a query."""
         tuner, state = query.tuner, query.state
         query.tuner = None
@@ -251,12 +253,12 @@ async def _before(deadline: float, work: asyncio.Future[T]) -> T | None:
     return work.result() if work.done() else None
 
 
-async def _observed(tuner: Tuner, setup: Setup, observation: Observation) -> Sequence[str]:
+async def _observed(tuner: Tuner, setup: Setup, observation: Observation) -> Receipt:
     try:
         return await tuner._observe(setup, observation)
     except Exception as error:
         # The answer is paid for, so it is not lost over this.
-        return [f"the strategy could not take note of this query: {describe(error)}"]
+        return Receipt((f"the strategy could not take note of this query: {describe(error)}",))
 
 
 def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:

@@ -116,8 +116,10 @@ class Supply:
         """What reading everything would cost with no cache, going by the usage reported so far."""
         if not self._arguments.ids:
             return 0.0
-        prices = self._full_prices if self.layout is self._arguments.layout else self._expecting(cache=False)
-        return prices.full_cost(len(self._arguments.ids))
+        return self.prices_without_cache().full_cost(len(self._arguments.ids))
+
+    def prices_without_cache(self) -> Prices:
+        return self._full_prices if self.layout is self._arguments.layout else self._expecting(cache=False)
 
     @property
     def is_uneven(self) -> bool:
