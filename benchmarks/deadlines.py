@@ -93,7 +93,9 @@ async def stream(
         await client.wait()
     assert np.isclose(client.bill.cost, bills.sum()), "the bill is not the sources' own"
     complete, recalls, seconds = np.array(lines).T
-    return Run(complete, recalls, bills, np.array([layout.prices.full_cost(len(m)) for m in queries]), seconds)
+    return Run(
+        complete, recalls, bills, np.array([layout.prices.full_cost(len(m)) for m in queries]), seconds
+    )
 
 
 def shuffled(workload: Workload, count: int, seed: int) -> list[np.ndarray]:
@@ -111,7 +113,9 @@ def self_tuning(workloads: Sequence[Workload]) -> None:
             in_virtual_time(stream(workload, shuffled(workload, 100, seed), SelfTuning(None, K), steady, 0.2))
             for seed in range(3)
         ]
-        print(f"| {workload.name} | {Run(*map(np.concatenate, zip(*(r.after(20) for r in runs), strict=True)))} |")
+        print(
+            f"| {workload.name} | {Run(*map(np.concatenate, zip(*(r.after(20) for r in runs), strict=True)))} |"
+        )
 
 
 def sweep(workload: Workload, plan: Adaptive) -> dict[str, list[Run]]:
@@ -151,8 +155,14 @@ def uneven(workload: Workload, plan: Adaptive) -> None:
 
 def audits(workload: Workload, plan: Adaptive) -> None:
     queries = shuffled(workload._replace(train=[]), 300, 0)
-    print(f"\n{workload.name}, lognormal, a fifth audited\n| Audits | 99th percentile | Bill |\n|---|---|---|")
-    ways = {"none": {}, "in the query": {"audit": 0.2}, "afterwards": {"audit": 0.2, "background_allowance": 1}}
+    print(
+        f"\n{workload.name}, lognormal, a fifth audited\n| Audits | 99th percentile | Bill |\n|---|---|---|"
+    )
+    ways = {
+        "none": {},
+        "in the query": {"audit": 0.2},
+        "afterwards": {"audit": 0.2, "background_allowance": 1},
+    }
     tails = []
     for name, options in ways.items():
         run = in_virtual_time(stream(workload, queries, plan, lognormal, None, **options))

@@ -109,9 +109,7 @@ class Concluder:
                 self._auditor.watch(state, query.choice.strategy, recall)
         return self._stored(query, lessons, self._tell_tuner(query, stop_reason, lessons))
 
-    async def _stored(
-        self, query: Query, lessons: Lessons, told: asyncio.Future[Receipt] | None
-    ) -> bool:
+    async def _stored(self, query: Query, lessons: Lessons, told: asyncio.Future[Receipt] | None) -> bool:
         """Whether the query was recorded."""
         state = query.state
         recorded = bool(state.arguments.ids) and await self._record(query, lessons.record)
@@ -129,7 +127,8 @@ class Concluder:
         if arguments.ids and cause is None:
             keep = self._path is not None or query.tuner is not None
             try:
-                found = await _looked_at(query, partial(_findings, state, bill, keep and query.in_full))
+                found = await _looked_at(query, partial(_findings, query, keep and query.in_full))
+                stop_reason = state.stop_reason
             except ScoreError as error:
                 cause = error
             except TimeoutError:
@@ -261,7 +260,9 @@ async def _observed(tuner: Tuner, setup: Setup, observation: Observation) -> Rec
         return Receipt((f"the strategy could not take note of this query: {describe(error)}",))
 
 
-def _findings(state: QueryState, bill: Bill, record: bool) -> _Findings:
+def _findings(query: Query, record: bool) -> _Findings:
+    query.replay_strategy()
+    state, bill = query.state, query.bill
     search, found = state.search, _Findings(lessons=lessons_of(state, record=record))
     if state.audited is not None and not state.is_read_in_full:
         short_of_money = state.arguments.budget < math.inf and not state.failures and not search.pending

@@ -17,6 +17,7 @@ from async_topk._scheduler.supply import Supply
 from async_topk._scheduler.telemetry import QuerySpan
 from async_topk._scheduler.tuner import Choice, Tuner
 from async_topk._search.leftover import LeftoverSearch
+from async_topk._search.problem import Problem
 from async_topk._search.search import Search
 from async_topk._strategies.audit import audit_fits, audit_search, audits_at_once, replayed
 from async_topk._strategies.exhaustive import Exhaustive, ExhaustiveSearch
@@ -76,7 +77,11 @@ class Query:
     @property
     def in_full(self) -> bool:
         """Whether the query is meant to read everything, whatever its values."""
-        return self.state.audited is not None or isinstance(self.choice.strategy, Exhaustive)
+        return (
+            self.state.audited is not None
+            or self._reads_at_once
+            or isinstance(self.choice.strategy, Exhaustive)
+        )
 
     @property
     def whole_cost(self) -> float:
@@ -123,6 +128,14 @@ class Query:
             await asyncio.wait([self._job])
         return await asyncio.shield(self._work(look))
 
+    def replay_strategy(self) -> None:
+        """After the stop of a query that read everything at once, finds its strategy's own answer.
+
+        This reads the search, so it must have the query's turn.
+        """
+        if self._reads_at_once:
+            self.state.take_replay(replayed(self.choice.strategy, self.state.search))
+
     def abort(self, error: BaseException) -> None:
         if not self.state.stopped.is_set():
             self.error = error
@@ -151,10 +164,14 @@ class Query:
         return bool(self._guarded(self._take_offer, room))
 
     def _begin(self) -> None:
+        problem = self.state.supply.problem()
         if self.state.heavy:
             # This stands in, with nothing read, should the query stop before its own search is made.
-            self.state.search = ExhaustiveSearch(self.state.supply.problem())
-        self._enter(Phase.SEARCHING, self._first_search)
+            self.state.search = ExhaustiveSearch(problem)
+        if self._audit_is_due and audits_at_once(problem):
+            self._audit_is_due, self._reads_at_once = False, True
+        phase = Phase.READING_AT_ONCE if self._reads_at_once else Phase.SEARCHING
+        self._enter(phase, partial(self._first_search, problem))
 
     def _enter(self, phase: Phase, make_search: Callable[[], Search]) -> None:
         """Begins a phase with the search that belongs to it, which a heavy query makes in a thread."""
@@ -170,33 +187,26 @@ class Query:
             take_over()
             self._wake()
 
-    def _first_search(self) -> Search:
+    def _first_search(self, problem: Problem) -> Search:
         strategy, supply = self.choice.strategy, self.state.supply
-        problem = supply.problem()
         if problem.layout.scorer.slow and self._runtime.checked.get(id(strategy)) is not strategy:
             strategy._check(problem.layout)
             self._runtime.checked[id(strategy)] = strategy
+        if self._reads_at_once:
+            return ExhaustiveSearch(problem)
         if any(free.cached for free in supply.free.values()):
             # A plan for a budget counts on mean prices, though the very values it needs may be in the cache.
             search = strategy._start(replace(problem, budget=math.inf, deadline=None))
             if (hits := supply.runs_for_free(search)) is not None:
                 self.state.count_as_read(hits)
                 return search
-        self._reads_at_once = self._audit_is_due and audits_at_once(problem)
-        return ExhaustiveSearch(problem) if self._reads_at_once else strategy._start(problem)
+        return strategy._start(problem)
 
     def _start_audit(self) -> None:
-        state, finished = self.state, self.state.search
+        state = self.state
         self._audit_is_due = False
-
-        def replay_on_the_values() -> Search:
-            state.audited = replayed(self.choice.strategy, finished)
-            return finished
-
-        if self._reads_at_once:
-            self._enter(Phase.AUDITING, replay_on_the_values)
-        elif audit_fits(finished):
-            self._enter(Phase.AUDITING, partial(audit_search, finished, state.ledger.left))
+        if audit_fits(state.search):
+            self._enter(Phase.AUDITING, partial(audit_search, state.search, state.ledger.left))
         else:
             state.warn("audit", "the audit was left out, since it would not have fitted into the timeout")
             self._wake()
@@ -241,7 +251,7 @@ class Query:
             self._news.set()
         if not state.winding_down and not self._launcher.fill_free_slots():
             return
-        if self._audit_is_due and state.done and (self._reads_at_once or not state.fetches_must_end):
+        if self._audit_is_due and state.done and not state.fetches_must_end:
             self._start_audit()
         elif state.search_is_busy and not state.fetches_must_end:
             state.search.budget_left = state.ledger.left

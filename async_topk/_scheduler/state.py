@@ -20,7 +20,7 @@ from async_topk._scheduler.failures import Failures
 from async_topk._scheduler.ledger import Ledger
 from async_topk._scheduler.runtime import Fetch, Runtime
 from async_topk._scheduler.supply import Supply
-from async_topk._search.search import READ, Search
+from async_topk._search.search import FAILED, READ, Search
 from async_topk._search.strategy import Strategy
 from async_topk._types import Bools, Floats, Id, Ints
 
@@ -33,6 +33,7 @@ class Phase(Enum):
     """A query passes through these phases in this order. It may skip any but the last."""
 
     STARTING = auto()  # It has no search yet.
+    READING_AT_ONCE = auto()  # An audit reads everything, and the strategy is replayed after the stop.
     SEARCHING = auto()  # The strategy's own search runs.
     SPENDING_LEFTOVER = auto()  # That search has run out of budget or time, and another reads on.
     AUDITING = auto()  # That search has finished, and the rest is being read.
@@ -113,10 +114,12 @@ class QueryState:
             return True
         if not self.failures.first:
             return False
-        if self.phase is Phase.AUDITING:
+        if self.phase is not Phase.AUDITING and self.arguments.on_error == "degrade":
+            return False
+        if self.phase in (Phase.AUDITING, Phase.READING_AT_ONCE):
             # The other rows of an audit still teach something when a few are refused.
             return any(map(self.failures.gave_up_on, self.failures.first))
-        return self.arguments.on_error == "raise"
+        return True
 
     @property
     def winding_down(self) -> bool:
@@ -145,6 +148,16 @@ class QueryState:
         else:
             self.stop_reason = "timeout" if timed_out else "budget"
         self.phase = Phase.STOPPED
+
+    def take_replay(self, own: Search) -> None:
+        """Judges a query that read everything at once by what its strategy would have asked for."""
+        if own.done:
+            self.audited = own
+        self.answer_is_spoiled = bool((own.state == FAILED).any()) or (bool(self.failures) and not own.done)
+        if self.answer_is_spoiled:
+            self.stop_reason = "source_error"
+        elif own.done:
+            self.stop_reason = "complete"
 
     def count_as_read(self, cache_hits: dict[int, int]) -> None:
         """Books the free values that a search has finished on, as if it had been told them here."""
@@ -187,7 +200,7 @@ class QueryState:
         endpoint = self.runtime.endpoint_of[column]
         if message := self.failures.add(endpoint, self.ids_of(rows), fault, whole_request):
             self.warn(endpoint, message)
-        self.answer_is_spoiled |= self.phase is not Phase.AUDITING
+        self.answer_is_spoiled |= self.phase in (Phase.SEARCHING, Phase.SPENDING_LEFTOVER)
         self.search.fail(column, rows)
         self.cells_told += len(rows)
         self.wake()

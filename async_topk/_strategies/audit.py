@@ -45,7 +45,7 @@ def audits_at_once(problem: Problem) -> bool:
         problem.budget
     ):
         return False
-    return 1 <= deadline.rounds_left(columns, problem.rows) < _AMPLE_ROUNDS
+    return deadline.is_measured and 1 <= deadline.rounds_left(columns, problem.rows) < _AMPLE_ROUNDS
 
 
 def audit_fits(finished: Search) -> bool:
@@ -58,13 +58,17 @@ def audit_fits(finished: Search) -> bool:
 
 
 def replayed(strategy: Strategy, read: Search) -> Search:
-    """The search that the strategy would have made, given the cells of one that read everything."""
+    """The search that the strategy would have made, as far as the cells of `read` let it go."""
     search, layout = strategy._start(replace(read.problem, budget=math.inf, deadline=None)), read.layout
     values = np.where(read.state == READ, read.values, np.nan)
     room = layout.batch_sizes * layout.concurrency
     while not search.done:
         # All that can be asked for goes out before any reply, as it does in a client.
-        for column, rows in list(iter(partial(search.next_batch, room), None)):
+        if not (batches := list(iter(partial(search.next_batch, room), None))):
+            break
+        for column, rows in batches:
+            if (read.state[rows, column] < FAILED).any():
+                return search
             failed = read.state[rows, column] == FAILED
             if not failed.all():
                 search.tell(column, rows[~failed], values[rows[~failed, None], layout.group_of[column]])
