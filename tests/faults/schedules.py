@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 from random import Random
 
 import numpy as np
@@ -55,11 +56,22 @@ class Plan:
     streamed: bool
 
 
+@cache
+def fitted(market, name):
+    schedule = Schedule(market, market)
+    return (EXACT_STRATEGIES | APPROXIMATE_STRATEGIES)[name](schedule.history, schedule.attributes)
+
+
 class Schedule:
-    def __init__(self, seed):
-        self.seed = seed
-        self._random = Random(seed)
-        self._numbers = np.random.default_rng(seed)
+    """One run. Its attributes, prices and history are drawn from `market`, and all else from `seed`.
+
+    Fitting takes as long as the run itself, so the schedules of one market share their fitted strategies.
+    """
+
+    def __init__(self, seed, market):
+        self.seed, self._market = seed, market
+        self._random = Random(market)
+        self._numbers = np.random.default_rng(market)
         pick = self._pick
 
         self.names = list("abcde"[: pick(1, 2, 3, 3, 4, 5)])
@@ -69,10 +81,7 @@ class Schedule:
         grouped = self.groups.get("pair", [])
         self.endpoints = [name for name in self.names if name not in grouped] + list(self.groups)
 
-        self.shares_limits = self._chance(0.25)
-        limits = self._for_each_endpoint(self._limits, alike=self.shares_limits)
-        policies = self._for_each_endpoint(self._policy, alike=self._chance(0.5))
-        self.hedged = any(policy.hedge_after for policy in policies.values())
+        limits, policies = self._limits_and_policies()
         self.attributes = [
             self._attribute(name, limits[self.endpoint_of(name)], policies[self.endpoint_of(name)])
             for name in self.names
@@ -83,10 +92,17 @@ class Schedule:
 
         self._steps = [pick(None, None, 1, 4) for _ in self.names]
         self._gaps = pick(0, 0, 0.1, 0.6)
-        rows = pick(1, 5, 20, 40, 40, 80)
-        self.ids = pick(list(range(rows)), [f"id {row:03}" for row in range(rows)])
-        self.tables = [self._matrix(rows) for _ in range(pick(1, 1, 2))]
+        self._draw_tables()
         self.history = [self._matrix(30) for _ in range(6)]
+
+        if seed != market:
+            self._random, self._numbers = Random(seed), np.random.default_rng(seed)
+            limits, policies = self._limits_and_policies()
+            self.attributes = [
+                replace(each, limits=limits[endpoint], retry=policies[endpoint])
+                for each, endpoint in zip(self.attributes, map(self.endpoint_of, self.names), strict=True)
+            ]
+            self._draw_tables()
         self.bounds_hold = self._chance(0.9)
         if not self.bounds_hold:
             for table in self.tables:
@@ -103,7 +119,19 @@ class Schedule:
         return "pair" if name in self.groups.get("pair", []) else name
 
     def strategy(self, name):
-        return (EXACT_STRATEGIES | APPROXIMATE_STRATEGIES)[name](self.history, self.attributes)
+        return fitted(self._market, name)
+
+    def _limits_and_policies(self):
+        self.shares_limits = self._chance(0.25)
+        limits = self._for_each_endpoint(self._limits, alike=self.shares_limits)
+        policies = self._for_each_endpoint(self._policy, alike=self._chance(0.5))
+        self.hedged = any(policy.hedge_after for policy in policies.values())
+        return limits, policies
+
+    def _draw_tables(self):
+        rows = self._pick(1, 5, 20, 40, 40, 80)
+        self.ids = self._pick(list(range(rows)), [f"id {row:03}" for row in range(rows)])
+        self.tables = [self._matrix(rows) for _ in range(self._pick(1, 1, 2))]
 
     def _pick(self, *options):
         return self._random.choice(options)

@@ -11,9 +11,12 @@ from tests.faults.schedules import Schedule
 SEEDS = range(*map(int, os.environ.get("FAULT_SEEDS", "40").split(":")))
 # These reach rare cases, so they always run. In 5561, a free attribute makes a cut cost nothing.
 RARE_SEEDS = [5561]
+MARKETS = 100
 
 
-@pytest.mark.looptime
+# By default, looptime spends a third of a run on polling the sockets 42 times for each step of the clock.
+@pytest.mark.looptime(noop_cycles=12)
 @pytest.mark.parametrize("seed", sorted({*SEEDS, *RARE_SEEDS}))
 async def test_money_and_answers_are_safe(seed):
-    check_run(await Run(Schedule(seed)).play())
+    market = seed if seed in RARE_SEEDS else seed % MARKETS
+    check_run(await Run(Schedule(seed, market)).play())
