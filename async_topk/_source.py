@@ -117,8 +117,10 @@ def report_usage(
 def strings_in(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
-    elif isinstance(value, Mapping | list | tuple):
-        for entry in value.values() if isinstance(value, Mapping) else value:
+    elif isinstance(value, Mapping):
+        yield from strings_in(list(value.values()))
+    elif isinstance(value, list | tuple):
+        for entry in value:
             yield from strings_in(entry)
 
 
@@ -158,4 +160,4 @@ class PartialReply(ReplyError):
 
 
 class ListedError(TransientError):
-    """Stands for a source's own exception that the policy's `retry_on` lists."""
+    """A stand-in for a source's own exception that the policy's `retry_on` lists."""

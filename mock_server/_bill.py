@@ -12,8 +12,9 @@ from async_topk.mock_server._tables import UNKNOWN_ROW, Table
 
 
 class LoggedRequest(NamedTuple):
-    """`time` is in seconds since the server started, and `cost` is what was charged.
+    """One request in the server's log.
 
+    `time` is in seconds since the server started, and `cost` is what was charged.
     `outcome` is `served`, `invalid`, `too_large`, `over_cap`, `outage` or a fault's name.
     """
 
@@ -28,10 +29,15 @@ class LoggedRequest(NamedTuple):
 
 @dataclass
 class Account:
-    """requests: all that arrived. charged_requests, cells, tokens, output_tokens, cost: what was paid for.
+    """What one endpoint, or the whole server, was asked for and charged.
 
-    repeated_cells: cells that had been paid for before. replays: free repeats of an Idempotency-Key.
-    refusals: error replies, by status. faults: injected faults, by name.
+    Attributes:
+        requests: All that arrived.
+        charged_requests: Those that were paid for. `cells`, `tokens`, `output_tokens` and `cost` are theirs.
+        repeated_cells: The cells that had been paid for before.
+        replays: The free repeats of an Idempotency-Key.
+        refusals: The error replies, by status.
+        faults: The injected faults, by name.
     """
 
     requests: int = 0

@@ -42,12 +42,16 @@ class Caps:
 
 
 class Demand(NamedTuple):
+    """What one request counts for against the caps."""
+
     ids: int
     price: float
     tokens: int
 
 
 class _SlidingWindow:
+    """The amounts that were admitted in the last period, against one cap."""
+
     def __init__(self, cap: float | None, period: float) -> None:
         self.cap = math.inf if cap is None else cap * (1 + _AMOUNT_TOLERANCE)
         self._period = period
@@ -71,7 +75,7 @@ class _SlidingWindow:
 
 
 class Gate:
-    """Counts the admitted requests against one `Caps`. Refused ones use up nothing."""
+    """A count of the admitted requests against one `Caps`. Refused ones use up nothing."""
 
     def __init__(self, caps: Caps) -> None:
         self.caps = caps

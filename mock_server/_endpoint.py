@@ -55,6 +55,8 @@ class _Order:
 
 @dataclass(kw_only=True)
 class Endpoint:
+    """One route of the server, which sells the values of an attribute or of a group."""
+
     name: str
     columns: dict[str, int]
     is_group: bool
@@ -244,7 +246,7 @@ def _parsed(body: bytes | None, shape: Shape) -> Asked:
 
 
 class Refusal(Exception):
-    """Ends a request with an error status."""
+    """An error status, which ends a request."""
 
     def __init__(self, status: int, reason: str, headers: dict[str, str] | None = None) -> None:
         super().__init__(reason)

@@ -82,9 +82,9 @@ def _checked_outages(outages: Sequence[tuple[float, float]]) -> tuple[tuple[floa
         spans = tuple((float(start), float(end)) for start, end in outages)
     except (TypeError, ValueError):
         raise ArgumentError(f"outages must be a list of (start, end) seconds, not {outages!r}") from None
-    for start, end in spans:
-        if not 0 <= start <= end:
-            raise ArgumentError(f"an outage must have 0 <= start <= end, not ({start:g}, {end:g})")
+    if wrong := [(start, end) for start, end in spans if not 0 <= start <= end]:
+        start, end = wrong[0]
+        raise ArgumentError(f"an outage must have 0 <= start <= end, not ({start:g}, {end:g})")
     return spans
 
 

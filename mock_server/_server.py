@@ -149,11 +149,10 @@ class MockServer:
         from async_topk.sources import HttpSource
 
         def source(name: str, fields: list[str] | None = None) -> HttpSource:
-            endpoint, body = (
-                self._endpoints[name],
-                {"ids": "{ids}", "context": "{context}", "texts": "{texts}"},
-            )
-            return HttpSource(self.url(name), fields=fields, body=body if endpoint.price_per_token else None)
+            body = None
+            if self._endpoints[name].price_per_token:
+                body = {"ids": "{ids}", "context": "{context}", "texts": "{texts}"}
+            return HttpSource(self.url(name), fields=fields, body=body)
 
         groups = [(source(group, members), members) for group, members in self._groups.items()]
         fields = {member: shared[member] for shared, members in groups for member in members}
@@ -279,6 +278,8 @@ _TURNS_TO_ACCEPT = 4
 
 
 class Listener:
+    """The listening socket and its connections, which close without leaving anything behind."""
+
     def __init__(self, http: web.Server, server: asyncio.Server) -> None:
         self._http = http
         self._server = server

@@ -14,7 +14,7 @@ _FILLER = "Its words are filler, and the table holds its values. "
 
 
 class Asked(NamedTuple):
-    """`tokens` and `output_tokens` are what the request is charged for."""
+    """What a request asks for, and the tokens that it is charged."""
 
     ids: list[Id]
     query: Any
@@ -23,7 +23,10 @@ class Asked(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """`read` raises ValueError with the reason to give. `write` takes a column of values for each field."""
+    """One way to read a request and write its reply.
+
+    `read` raises ValueError with the reason to give. `write` takes a column of values for each field.
+    """
 
     read: Callable[[dict[str, Any]], Asked]
     write: Callable[[Floats | dict[str, Floats], Asked], bytes]

@@ -122,11 +122,13 @@ class UrlTemplate:
 def _listed_params(params: Mapping[str, Any]) -> Iterator[tuple[str, str, bool]]:
     """Each name and value, and whether the pair is repeated for each id."""
     for name, value in params.items():
-        is_list = isinstance(value, list | tuple)
-        for item in value if is_list else [value]:
-            text = _setting_text(item, f"params.{name}")
-            of_one = not Text(text, f"params.{name}").names.isdisjoint(OF_ONE)
-            yield name, text, is_list and len(value) == 1 and of_one
+        where = f"params.{name}"
+        if not isinstance(value, list | tuple):
+            yield name, _setting_text(value, where), False
+            continue
+        for item in value:
+            text = _setting_text(item, where)
+            yield name, text, len(value) == 1 and not Text(text, where).names.isdisjoint(OF_ONE)
 
 
 class HeadersTemplate:

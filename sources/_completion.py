@@ -115,8 +115,10 @@ def _split_content(content: Any) -> tuple[str, str]:
     """A message's text, and the reasoning among its parts."""
     if isinstance(content, str):
         return content, ""
+    if isinstance(content, Mapping):
+        content = [content]
     texts, thoughts = [], []
-    for part in [content] if isinstance(content, Mapping) else content:
+    for part in content:
         if isinstance(part, str):
             texts.append(part)
         elif part.get("type", "text") in _ANSWER_PARTS and not part.get("thought"):

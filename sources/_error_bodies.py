@@ -21,10 +21,9 @@ def error_within(reply: Any) -> int | None:
         return None
     error = reply.get("error") or reply.get("errors")
     parts = [error[0] if isinstance(error, list) else error, reply]
-    for part in parts:
-        for key in _CODE_KEYS if isinstance(part, dict) else ():
-            if key in part and re.fullmatch("[45][0-9][0-9]", str(part[key])):
-                return int(part[key])
+    codes = [str(part.get(key)) for part in parts if isinstance(part, dict) for key in _CODE_KEYS]
+    if statuses := [int(code) for code in codes if re.fullmatch("[45][0-9][0-9]", code)]:
+        return statuses[0]
     denies = reply.get("success") is False or reply.get("ok") is False
     failed = denies or error is True or str(reply.get("status")).lower() in ("error", "fail", "failed")
     return 0 if failed or isinstance(error, str | list | dict) else None

@@ -96,13 +96,13 @@ class HttpSource(RemoteSource):
         self._items_are_assumed = items is None
         if items is None and not names & OF_ONE.keys():
             items = "values"
-        self._items = None if items is None else Path(items, "items")
-        self._item_id = None if item_id is None else Path(item_id, "item_id")
-        self._item_index = None if item_index is None else Path(item_index, "item_index")
+        self._items = _optional_path(items, "items")
+        self._item_id = _optional_path(item_id, "item_id")
+        self._item_index = _optional_path(item_index, "item_index")
 
         if value is not None and fields is not None:
             raise ArgumentError("give value or fields, not both")
-        self._value = None if value is None else Path(value, "value")
+        self._value = _optional_path(value, "value")
         self._field_paths = _field_paths(fields)
         self._fields = tuple(self._field_paths) or None
         self._fields_are_keys = isinstance(fields, list | tuple)
@@ -110,17 +110,22 @@ class HttpSource(RemoteSource):
         picked = [[name, path.expression] for name, path in self._field_paths.items()]
         reading = [items, item_id, item_index, value, picked, allow_absent, sorted(self._missing_statuses)]
         self._settle(names, body, reading)
-        for key in ("max_tokens", "max_completion_tokens") if isinstance(body, Mapping) else ():
-            if type(body.get(key)) is int:
-                self.max_output_tokens = body[key]
+        if isinstance(body, Mapping):
+            cap = body.get("max_completion_tokens") or body.get("max_tokens")
+            if type(cap) is int:
+                self.max_output_tokens = cap
 
     def prompt_for(self, id_: Id, text: str | None, context: Context) -> str:
         inputs = Inputs.of_one(id_, text, context)
-        sent: list[Any] = [None if self._template is None else self._template.fill(inputs)]
+        sent = []
+        if self._template is not None:
+            sent.append(self._template.fill(inputs))
         if self._url.names:
             sent.append(list(self._url.fill(inputs).query.values()))
         # A service that is sent only the id may look the text up by itself.
-        return " ".join(strings_in([sent, None if self.uses_texts else text]))
+        if not self.uses_texts:
+            sent.append(text)
+        return " ".join(strings_in(sent))
 
     def _plan_request(self, method: str | None, body: Any) -> set[str]:
         """Chooses the method and the body, and returns the placeholders of the whole request."""
@@ -219,6 +224,10 @@ class HttpSource(RemoteSource):
         ):
             return Unreadable(explanation(encode(item)))
         return value
+
+
+def _optional_path(expression: str | None, where: str) -> Path | None:
+    return None if expression is None else Path(expression, where)
 
 
 def _field_paths(fields: object) -> dict[str, Path]:

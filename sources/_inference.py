@@ -216,9 +216,13 @@ def _converted(values: list[Any], datatype: str, ids: set[Id]) -> list[Any]:
             raise ValueError
         return floats
     whole = [int(value) for value in values]
-    limits = None if datatype == "BOOL" else np.iinfo(_NUMPY_TYPES[datatype])
-    low, high = (0, 1) if limits is None else (limits.min, limits.max)
-    for value, number in zip(values, whole, strict=True):
-        if not low <= number <= high or (isinstance(value, float) and value != number):
+    if any(isinstance(value, float) and not value.is_integer() for value in values):
+        raise ValueError
+    if datatype == "BOOL":
+        if not set(whole) <= {0, 1}:
             raise ValueError
-    return [bool(number) for number in whole] if limits is None else whole
+        return [bool(number) for number in whole]
+    limits = np.iinfo(_NUMPY_TYPES[datatype])
+    if not all(limits.min <= number <= limits.max for number in whole):
+        raise ValueError
+    return whole

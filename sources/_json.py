@@ -79,7 +79,7 @@ _VALUE_TYPES = frozenset((float, int, bool, type(None)))
 
 
 class Unreadable(ReplyError):
-    """Stands in a list of values for one that cannot be read, so that it fails only its own id."""
+    """A stand-in for a value that cannot be read, so that it fails only its own id."""
 
 
 def by_position(items: Any, count: int, what: str) -> list[Any]:

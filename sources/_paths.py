@@ -22,6 +22,8 @@ class Absent(ReplyError):
 
 
 class _Functions(Functions):
+    """JMESPath's functions, with `zip` and a stricter `to_number`."""
+
     @signature({"types": ["array"], "variadic": True})
     def _func_zip(self, *lists: list[Any]) -> list[list[Any]]:
         if len(set(map(len, lists))) > 1:
@@ -46,7 +48,7 @@ _INTERPRETER = TreeInterpreter(_OPTIONS)
 
 
 class _Tracer(TreeInterpreter):
-    """Notes the first step that looked for something which is not there."""
+    """An interpreter that notes the first step that looked for something which is not there."""
 
     miss: str | None = None
 
@@ -70,6 +72,8 @@ class _Tracer(TreeInterpreter):
 
 
 class Path:
+    """A JMESPath expression that has been checked and compiled."""
+
     def __init__(self, expression: object, where: str) -> None:
         self.expression = nonempty_text(where, expression)
         try:

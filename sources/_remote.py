@@ -201,7 +201,8 @@ class RemoteSource(BaseSource, ABC):
     def _take_out_problems(self, values: Any, ids: list[Id], failed: Reply | None) -> dict[int, str]:
         """What is wrong with each row that has no usable value. `failed` is a reply that holds an error."""
         problems = {}
-        for column in values.values() if self._fields else [values]:
+        columns = values.values() if self._fields else [values]
+        for column in columns:
             if failed is None and _json.are_all_finite(column):
                 continue
             for row, value in enumerate(column):

@@ -96,10 +96,11 @@ class UsageModel:
         self.most_units = traits.most_units if any(member.request_cost for member in members) else None
         self.needs_sizes = self.priced or self.most_tokens < math.inf
         self.splits_by_size = self.needs_sizes and min(self.most_tokens, self.most_cost) < math.inf
-        usual = _OUTPUT_TOKENS if any(member.output_token_cost for member in members) else 0
         # What is reserved: input tokens for each one counted, output tokens a row, and units for each bound.
         self.token_factor = self.unit_factor = 1.0
-        self.output_tokens = usual if traits.max_output_tokens is None else traits.max_output_tokens
+        self.output_tokens = traits.max_output_tokens or 0
+        if traits.max_output_tokens is None and any(member.output_token_cost for member in members):
+            self.output_tokens = _OUTPUT_TOKENS
         self._prompt_for = traits.prompt_for
         self._extra_tokens = _EXTRA_TOKENS if traits.extra_tokens is None else traits.extra_tokens
         self.prices_cached_tokens = all(m.cached_token_cost is not None for m in members if m.token_cost)

@@ -31,6 +31,8 @@ def check_run(run):
 
 
 class Truth:
+    """One query's right answer, by brute force."""
+
     def __init__(self, schedule, plan):
         self.weights = {attribute.name: attribute.weight for attribute in schedule.attributes}
         missing = [attribute.missing for attribute in schedule.attributes]

@@ -54,6 +54,8 @@ class Outcome:
 
 
 class Run:
+    """One playing of a schedule, with all that the checks look at afterwards."""
+
     def __init__(self, schedule):
         self.schedule = schedule
         self.events = []
@@ -116,9 +118,10 @@ class Run:
         outcome.started = self._now()
         query = asyncio.create_task(self._query(client, outcome))
         await asyncio.wait([query], timeout=plan.cancel_after)
-        for turns in plan.cancel_turns if not query.done() else ():
-            await _let_pass(turns)
-            query.cancel()
+        if not query.done():
+            for turns in plan.cancel_turns:
+                await _let_pass(turns)
+                query.cancel()
         await asyncio.wait([query])
         try:
             outcome.ending, outcome.result = "returned", query.result()

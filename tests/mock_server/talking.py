@@ -11,6 +11,8 @@ from async_topk.mock_server import MockServer
 
 
 class Reply(NamedTuple):
+    """What the server answered."""
+
     status: int
     headers: dict
     text: str
@@ -26,6 +28,8 @@ class Reply(NamedTuple):
 
 
 class Caller:
+    """A plain HTTP client that shares no code with ours."""
+
     def __init__(self, server, session):
         self.server = server
         self.session = session

@@ -40,7 +40,8 @@ async def test_retry_after_can_be_left_out():
     async with serving(PRICED, caps=Caps(requests_per_period=1, send_retry_after=False)) as (_, ask):
         await ask("a", [0])
         reply = await ask("a", [0])
-        assert (reply.status, "Retry-After" in reply.headers) == (429, False)
+        assert reply.status == 429
+        assert "Retry-After" not in reply.headers
 
 
 @pytest.mark.parametrize("caps", [Caps(concurrency=2), Caps(ids_in_flight=7)])

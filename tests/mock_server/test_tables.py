@@ -34,7 +34,8 @@ async def test_the_context_chooses_the_query():
         assert (await ask("a", ["x", "y"], query="dogs")).values == [3, None]
         for query in ("birds", None):
             reply = await ask("a", ["x"], query=query)
-            assert (reply.status, "'cats'" in reply.error) == (404, True)
+            assert reply.status == 404
+            assert "'cats'" in reply.error
         assert server.queries == ["cats", "dogs"]
         assert server.bill.cost == 4
 

@@ -41,6 +41,8 @@ def count(text):
 
 
 class Service:
+    """A source that counts tokens for itself, and keeps its own caps and bill."""
+
     def __init__(self, *, faults=0.0, factor=1, reports=True, per_period=math.inf, per_request=math.inf):
         self.tokens = self.output_tokens = self.refusals = 0
         self.scores = None
@@ -113,7 +115,8 @@ async def test_the_service_never_charges_more_than_the_bill_nor_the_bill_more_th
             assert result.cost - result.bill.possibly_charged_cost <= charged <= result.cost <= budget
             assert faults or charged == result.cost
             assert (len(result.ids), bool(result.failed)) == (5, result.stop_reason == "source_error")
-            spent += [result.cost / budget] * (result.stop_reason == "budget")
+            if result.stop_reason == "budget":
+                spent.append(result.cost / budget)
     assert faults or (client.bill.tokens, client.bill.output_tokens) == (
         service.tokens,
         service.output_tokens,
@@ -134,7 +137,8 @@ async def test_limits_at_the_services_token_caps_draw_no_refusal():
         priced(service, limits=Limits(tokens_per_period=5000, tokens_per_request=1500))
     ) as client:
         results = await asyncio.gather(*(ask(client, draw(rng, 12)[0]) for _ in range(100)))
-    assert (service.refusals, all(result.exact for result in results)) == (0, True)
+    assert service.refusals == 0
+    assert all(result.exact for result in results)
     # Replies settle the count, so the rate is used though four times as much is reserved.
     assert now() - started < 1.6 * service.tokens / 5000
 

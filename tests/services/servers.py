@@ -18,6 +18,8 @@ _DAYS = 3
 
 
 class Server(NamedTuple):
+    """A real service that is running."""
+
     url: str
     log: Path
 

@@ -259,7 +259,5 @@ def test_the_lightgbm_example_ranks_by_the_models_own_scores(feast, days, tmp_pa
         np.mean([*answer["winners"].values()] >= border)
         for answer, border in zip(answers, borders, strict=True)
     ]
-    assert (np.mean(found) >= 0.9, np.median([answer["cost_fraction"] for answer in answers[5:]]) < 0.5) == (
-        True,
-        True,
-    )
+    assert np.mean(found) >= 0.9
+    assert np.median([answer["cost_fraction"] for answer in answers[5:]]) < 0.5

@@ -13,6 +13,8 @@ HANG_UP = b""
 
 
 class Request(NamedTuple):
+    """A request as it arrived."""
+
     method: str
     target: str
     headers: dict
@@ -37,7 +39,7 @@ def reply(body=b"", status=200, headers=()):
 
 
 class ThenHangUp(bytes):
-    pass
+    """A reply after which the peer closes the connection."""
 
 
 class Peer:

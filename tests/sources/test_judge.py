@@ -100,8 +100,8 @@ async def test_options_that_a_model_refuses_are_given_up_at_no_cost(peer):
     }
 
     def strict(request):
-        for option in refusals.keys() & request.json.keys():
-            return reply({"error": {"message": refusals[option]}}, 400)
+        if refused := refusals.keys() & request.json.keys():
+            return reply({"error": {"message": refusals[min(refused)]}}, 400)
         assert request.json["max_completion_tokens"] == 16
         return completion(request.json["messages"][0]["content"][-1])
 

@@ -44,8 +44,8 @@ async def ask(peer, texts=CHANCES, k=3, judge=(), **options):
 @pytest.mark.parametrize("concurrency", [1, 64])
 async def test_finding_the_options_that_a_model_takes_needs_no_attempt_and_no_wait(peer, wrap, concurrency):
     def strict(request):
-        for option in {"max_tokens", "temperature", "logprobs"} & request.json.keys():
-            return wrap({"message": f"'{option}' is not supported with this model."})
+        if refused := {"max_tokens", "temperature", "logprobs"} & request.json.keys():
+            return wrap({"message": f"'{min(refused)}' is not supported with this model."})
         return graded(request)
 
     peer.answer = strict

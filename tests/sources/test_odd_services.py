@@ -130,7 +130,8 @@ async def test_a_value_that_cannot_be_read_fails_its_id_and_the_others_are_not_b
 async def test_a_null_beside_an_error_is_not_a_missing_value(peer):
     peer.answer = {"values": [1, None, 2], "errors": [{"message": "a shard is down"}]}
     result = await ask(HttpSource(peer.url), range(3))
-    assert (result.failed, "a shard is down" in result.warnings[0]) == ({"r": [1]}, True)
+    assert result.failed == {"r": [1]}
+    assert "a shard is down" in result.warnings[0]
 
 
 async def test_an_error_that_says_not_found_can_mean_missing(peer):

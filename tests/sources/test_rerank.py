@@ -180,9 +180,13 @@ async def test_a_listwise_model_is_never_spread_and_says_when_it_is_split(peer):
     source = RerankSource(peer.url, service="jina", model="jina-reranker-v3")
     async with Client([Attribute("r", 1, 50, source)]) as client:
         whole, split = [await client.top_k(range(n), context=QUERY, texts=["x"] * n) for n in (100, 101)]
-    assert (whole.exact, whole.bill.requests, split.exact, "listwise" in split.warnings[0]) == (
-        True,
-        1,
-        False,
-        True,
-    )
+    assert (whole.exact, whole.bill.requests, split.exact) == (True, 1, False)
+    assert "listwise" in split.warnings[0]
+
+
+async def test_a_server_that_prunes_is_asked_for_true_scores_and_its_estimates_fail(peer):
+    peer.answer = {"results": [{"index": 0, "score": 1}, {"index": 1, "score": 2, "estimated": True}]}
+    async with Client([Attribute("r", 1, 1, RerankSource(peer.url, service="jina"))]) as client:
+        result = await client.top_k([0, 1], context=QUERY, texts=["a", "b"], on_error="degrade")
+    assert result.failed == {"r": [1]}
+    assert peer.requests[0].headers["x-topk-exact"] == "true"

@@ -70,7 +70,7 @@ async def test_an_expired_token_is_refreshed_once_at_no_cost(peer, valid):
 
 async def test_a_function_has_its_own_errors_retried_and_its_values_cached():
     class Busy(Exception):
-        pass
+        """An SDK's own error."""
 
     calls = []
 

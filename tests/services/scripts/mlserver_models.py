@@ -37,6 +37,8 @@ class Bill(MLModel):
 
 
 class Arithmetic(MLModel):
+    """A model whose outputs a test can work out for itself."""
+
     async def predict(self, request):
         rows = NumpyCodec.decode_input(request.inputs[0])
         return reply(self, same=rows, total=rows.sum(axis=1), largest=rows.max(axis=1))
