@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from async_topk.sources._grades import NUMBER, Grades, is_number
 
-# The words that class a mention are sought this many characters either side of it.
+# The words that class a mention are sought within this many characters before it.
 _NEARBY = 160
 _MARKS = r" \t\"'`*_#$\\\[\](){}\u201c\u201d"
 _MARKUP = f"[{_MARKS}]"
@@ -29,7 +29,7 @@ _GRADE_NOUN = (
 _RANGE = re.compile(
     rf"(?:\b(?:from|between) |(?<![\w.])){NUMBER}(?: *\([^()\n]*\))? *"
     rf"(?:to|through|or|and|[-\u2013~]|\.\.+) *(?:an? )?{NUMBER}"
-    rf"|(?<![\w.]){NUMBER}(?:, *{NUMBER}){{2,}}"
+    rf"|(?<![\w.]){NUMBER}(?:(?:, *|,? or |,? and ){NUMBER}){{2,}}"
 )
 _SCALE = re.compile(
     rf"\b(?:on|in|using) (?:an?|the|this|your) (?:(?:{NUMBER}[- ]point|given) +| *)scale"
@@ -44,12 +44,15 @@ _QUOTATION = re.compile(r'"([^"\n]*)"(?! *:)|"[^"\n]*"|\u201c([^\u201d\n]*)\u201
 
 # What stands before a mention.
 _OPENING = re.compile(rf"(?:\s*+(?:```\w+\n|[>-] ))?{_GAP}")
+_START_OF_LINE = re.compile(rf"\n{_MARKUP}*+$")
 _LABEL = re.compile(
     rf"(?<![a-z])(?:{_GRADE_NOUN}|relevant)(?:[ _](?:level|value))?{_MARKUP}*(?:\([^()]*\){_MARKUP}*)?"
-    rf"(?:[:=\uff1a>\u2013\u2014]|- |is:){_GAP}$"
+    rf"(?:[:=\uff1a\u2013\u2014]|-?>|- |is:){_GAP}$"
 )
 _ONLY_A_LABEL = re.compile(rf"(?:\W*+json)?\W*+(?:\w++ ){{0,2}}\w*{_GRADE_NOUN}(?: is)?\W*+")
-_FINAL = re.compile(rf"\b(?:final|overall)(?:[ _]\w+){{0,2}}{_MARKUP}*[:=]{_GAP}$|(?:boxed{{|\[\[){_GAP}$")
+_FINAL = re.compile(
+    rf"\b(?:final|overall|revised)(?:[ _]\w+){{0,2}}{_MARKUP}*[:=]{_GAP}$|(?:boxed{{|\[\[){_GAP}$"
+)
 _AWARD = re.compile(
     r"\b(?:(?:give|giving|rate|rating|grade|score|assign|award|rank|mark|put)(?: (?:it|this|that|the)"
     r"(?: \w+)??)?|deserves|merits|earns|gets|scores|rates|receives|warrants|rated|graded|scored|say|choose"
@@ -60,8 +63,15 @@ _LINK = re.compile(
     rf"(?:['\u2019]s| is| would be)|\b(?:is|be|it|as|like) an?(?: \w+)?)(?: an?)?{_GAP}$"
 )
 _CONCLUSION = re.compile(
-    r"(?:[.,;!?\n=>\u2013\u2014\u2192\u3002\uff0c]|- |\b(?:so|thus|hence|therefore|maybe|perhaps|probably"
-    rf"|possibly|likely|or|actually|rather|make that|think|guess))(?:{_GAP}an?)?{_GAP}$"
+    rf"(?:[.!?\n\u2192\u3002]|[-=\w]>|\b(?:so|thus|hence|therefore),?)(?:{_GAP}an?)?{_GAP}$"
+)
+_AFTERTHOUGHT = re.compile(
+    r"(?:[,;=\u2013\u2014\uff0c]|- |\b(?:maybe|perhaps|probably|possibly|likely|or|but|actually|rather"
+    rf"|make that|think|guess))(?:{_GAP}an?)?{_GAP}$"
+)
+_INDEX = re.compile(
+    r"\b(?:part|section|chapter|paragraph|sentence|line|item|point|figure|table|version|passage|document"
+    rf"|id|in|out of){_GAP}$"
 )
 _OTHER_LABEL = re.compile(rf"(?:[:\uff1a]|\b(?:est|ist|es)){_GAP}$")
 _CLAUSE_START = re.compile(r"[.,;:!?\n{]\W*(?=\w)|\b(?=(?:so|thus|hence|therefore|but)\b)")
@@ -71,9 +81,11 @@ _DENIAL = re.compile(
     r"n['\u2019]t\b|\b(?:not|non|no|never|cannot|neither|nor|unable|hardly|barely|scarcely|partly|partially"
     r"|somewhat|slightly|marginally|less|least|than|far from|if|whether|unless)\b"
 )
-_OTHER_QUANTITY = re.compile(
+_SOMETHING_ELSE = re.compile(
     r"(?<![a-z])(?:max|maximum|min|minimum|highest|lowest|confidence|certainty|example|steps?|count"
-    r"|number of|pages?|words?|year)(?![a-z])"
+    r"|number of|pages?|words?|year|initial|tempt\w+|like to|with more|others|some (?:say|would|may|might)"
+    rf"|(?:best|top|perfect|ideal) (?:possible )?(?:{_GRADE_NOUN}|level|is)"
+    r"|^\W*an? \w+ (?:passage|answer|document|one))(?![a-z])"
 )
 _DELIBERATION = re.compile(r"\b(?:let me|let's|wait|hmm+|the user|(?:i|we) (?:need|must|should|have) to)\b")
 
@@ -82,19 +94,25 @@ _UNIT = rf"(?:%| points?| stars?)?(?:{_MARKUP}|</\w+>)*+"
 _END_OF_ANSWER = re.compile(rf"{_UNIT}(?:[{_MARKS}\s.!\u3002]|</\w+>)*+")
 _END_OF_LINE = re.compile(rf"{_UNIT}\.?{_MARKUP}*(?:\r?\n|$)")
 _END_OF_PHRASE = re.compile(
-    r"(?:%| points?| stars?)?(?:\s*$|\s*\n| *(?![?+%=/]|['\u2019]\w|[*_`\"']+\?)[^\w\s-]| +- "
+    r"(?:%| points?| stars?)?(?:\s*$|\s*\n| *(?![?+%=/]|[\])] *[0-9]|['\u2019]\w|[*_`\"']+\?)[^\w\s-]| +- "
     r"| +(?:because|since|as|but|it|this|the|there|i|for|due|given|overall|here)\b)"
+)
+# A number that comes before any other word counts something, as in "2 boots".
+_COUNTED = re.compile(
+    r"[ -](?!(?:is|was|seems?|fits|feels|sounds|looks|would|will|should|only|at|from|in|on|to|or|and|over|out"
+    r"|rather|instead|not|whereas|while|though|although|so|then|which|with|if|now|today|points?)\b)[^\W\d]"
 )
 
 
 class Firmness(IntEnum):
     """How plainly a mention states the verdict."""
 
-    NONE = 0  # "it lists 2 steps"
-    POSSIBLE = 1  # "Note: 2" at the end, which counts if no other grade is mentioned
-    LINKED = 2  # "it is a 2, since"
-    STATED = 3  # "2.", "Grade: 2", "I give it 2", or "so 2" at the end
-    FINAL = 4  # "Final grade: 2", which overrules what came before
+    NONE = 0  # "it lists 2 steps", "not a 2"
+    UNCLEAR = 1  # "2 seems fair", which is never the verdict but may contradict one in prose
+    POSSIBLE = 2  # "Note: 2" at the end
+    IN_PROSE = 3  # "it is a 2", "I give it 2"
+    STATED = 4  # "2." at the start, "Grade: 2", or "so 2" at the end
+    FINAL = 5  # "Final grade: 2", which overrules what came before
 
 
 class Mention(NamedTuple):
@@ -114,13 +132,17 @@ def verdict_in(answer: str, grades: Grades, *, cut_off: bool) -> Mention | None:
         return _verdict_before_cut(text, grades, firmness)
     if finals := [mention for mention in mentions if firmness[mention] is Firmness.FINAL]:
         mentions = mentions[mentions.index(finals[0]) :]
-    for least in (Firmness.STATED, Firmness.LINKED):
-        if stating := [mention for mention in mentions if firmness[mention] >= least]:
-            return _agreed(stating, grades)
-    if mentions and firmness[mentions[-1]] is Firmness.POSSIBLE:
-        rivals = [mention for mention in mentions[:-1] if _is_rival(text, mention, mentions[-1])]
-        return _agreed([mentions[-1], *rivals], grades)
-    return None
+    stating = [mention for mention in mentions if firmness[mention] >= Firmness.IN_PROSE]
+    stating = stating or [mention for mention in mentions if firmness[mention] is Firmness.POSSIBLE]
+    if not stating:
+        return None
+    verdict = max(stating, key=firmness.__getitem__)
+    least = Firmness.IN_PROSE if firmness[verdict] >= Firmness.STATED else Firmness.UNCLEAR
+    rivals = [mention for mention in mentions if firmness[mention] >= least]
+    if not is_number(verdict.name):
+        # Beside a yes, a number in prose is a fact from the passage.
+        rivals = [each for each in rivals if not is_number(each.name) or firmness[each] >= Firmness.STATED]
+    return _agreed(stating[:1] + rivals, grades)
 
 
 def _agreed(mentions: list[Mention], grades: Grades) -> Mention | None:
@@ -155,36 +177,35 @@ def _mentions(text: str, grades: Grades) -> Iterator[Mention]:
 def _firmness(text: str, mention: Mention) -> Firmness:
     name, start, end = mention
     before = text[:start].rstrip(" ")[-_NEARBY:] + " "
-    if not _END_OF_PHRASE.match(text, end):
-        return Firmness.NONE
-    if _OPENING.fullmatch(text, 0, start):
-        return Firmness.STATED
-    is_last = _END_OF_ANSWER.fullmatch(text, end) is not None
     clause = _CONCESSION.sub("", _CLAUSE_START.split(before)[-1])
+    ends_phrase = _END_OF_PHRASE.match(text, end) is not None
+    is_last = _END_OF_ANSWER.fullmatch(text, end) is not None
     follows_colon = _OTHER_LABEL.search(clause) is not None
+    if ends_phrase and _OPENING.fullmatch(text, 0, start):
+        return Firmness.STATED
     if is_last and not follows_colon and _CONCLUSION.search(clause):
         return Firmness.STATED
+    if is_last and _AFTERTHOUGHT.search(clause) and not _LABEL.search(clause):
+        return Firmness.IN_PROSE
     # In "not relevant: 0" and "not relevant (0)", the denial is the grade's meaning.
-    is_glossed = is_number(name) and (follows_colon or clause.endswith("( "))
-    if _OTHER_QUANTITY.search(clause) or (_DENIAL.search(clause) and not is_glossed):
+    is_glossed = is_number(name) and (follows_colon or clause.endswith(("( ", "- ")))
+    if _SOMETHING_ELSE.search(clause) or (_DENIAL.search(clause) and not is_glossed):
         return Firmness.NONE
+    if not ends_phrase:
+        may_count = is_number(name) or name in ("no", "a")
+        return Firmness.NONE if may_count and _COUNTED.match(text, end) else Firmness.UNCLEAR
     if _FINAL.search(clause):
         return Firmness.FINAL
-    if _LABEL.search(clause) or _AWARD.search(clause):
+    if _LABEL.search(clause):
         return Firmness.STATED
-    if _LINK.search(clause):
-        return Firmness.STATED if is_last else Firmness.LINKED
-    if re.search(rf"\n{_MARKUP}*$", before) and _END_OF_LINE.match(text, end):
-        return Firmness.LINKED
+    has_own_line = _START_OF_LINE.search(before) and _END_OF_LINE.match(text, end)
+    if has_own_line or _AWARD.search(clause) or _LINK.search(clause):
+        return Firmness.IN_PROSE
+    if is_number(name) and _INDEX.search(clause):
+        return Firmness.NONE
     if is_last and (not is_number(name) or follows_colon or _LOOSE_LINK.search(clause)):
         return Firmness.POSSIBLE
-    return Firmness.NONE
-
-
-def _is_rival(text: str, mention: Mention, last: Mention) -> bool:
-    is_article = mention.name in ("no", "a") and re.match(r" \w", text[mention.end : mention.end + 2])
-    is_a_fact = is_number(mention.name) and not is_number(last.name)
-    return not (is_article or is_a_fact)
+    return Firmness.UNCLEAR
 
 
 def _without_asides(answer: str, grades: Grades) -> str:

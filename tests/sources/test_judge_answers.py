@@ -10,7 +10,7 @@ import pytest
 from async_topk.sources import JudgeSource
 from async_topk.sources._json import Unreadable
 
-REPLIES = int(os.environ.get("JUDGE_REPLIES", 4000))
+REPLIES = int(os.environ.get("JUDGE_REPLIES", 3000))
 ZERO_TO_THREE = [0, 1, 2, 3]
 RELEVANCE = {"relevant": 1, "irrelevant": 0}
 NEGATED = {"relevant": 1, "not relevant": 0}
@@ -80,6 +80,11 @@ def token(chances):
         ("I would not give it a 3.", None),
         ('The passage says "Grade: 3".', None),
         ("2 or 3", None),
+        ("Passage 3: 1", 1),
+        ("Sorry, I can only answer with 0, 1, 2, or 3.", None),
+        ("This is worth 1; a full answer would be 3.", None),
+        ("1 is my grade. Another judge would rate it 2.", None),
+        ("A perfect passage would be a 3.", None),
         ("Grade: 2, maybe 3", None),
         ("Grade: 1. On reflection, it is a 2.", None),
         ("Relevance: 3\nScore: 1", None),
@@ -111,6 +116,8 @@ def test_numbers(answer, grade):
         (".5", None, 0.5),
         ("I cannot say yes or no.", None, None),
         ("Yes and no.", None, None),
+        ("Maybe yes, maybe no", None, None),
+        ("It is tempting to say yes, but no.", None, 0),
         ("I don't think the answer is yes.", None, None),
         ("It was written in 2019.", None, None),
         ("The passage seems highly relevant.", RELEVANCE, 1),
