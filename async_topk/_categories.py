@@ -3,7 +3,8 @@
 A category that is a number stands for itself. One that is text stands as a digest of that text, in a range
 above every value that is accepted as a number. The digest is the same in every process and for every model.
 Values become numbers where they come in, and become text again in results, caches and recorded history.
-Only a model's wrapper knows the model's own codes, so nothing that is stored depends on them.
+Only a model's wrapper knows the model's own codes, so nothing that is stored depends on them. Saved
+strategies hold digests, so the way to compute one must never change.
 """
 
 import hashlib

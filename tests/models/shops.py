@@ -144,6 +144,8 @@ class WithBargain(TransformerMixin, BaseEstimator):
     """A user's own step, which adds a column and does not say what it was trained on."""
 
     def fit(self, frame, target=None):
+        # scikit-learn's own steps mean other things by these names.
+        self.steps, self.categories_ = 3, {"shop": 5}
         return self
 
     def transform(self, frame):

@@ -1,8 +1,8 @@
 """Our scores equal each library's own, and a model for which they cannot is refused before any purchase."""
 
 import gzip
-import pickle
 
+import joblib
 import lightgbm
 import numpy as np
 import pandas as pd
@@ -35,7 +35,13 @@ def save(kind, folder):
 def test_an_object_scores_as_its_library_does(kind):
     model, own = trained(kind)
     assert our_scores(model, CANDIDATES) == pytest.approx(own(CANDIDATES), abs=1e-6)
-    assert our_scores(pickle.loads(pickle.dumps(model)), CANDIDATES) == our_scores(model, CANDIDATES)
+
+
+@pytest.mark.parametrize("kind", ["histogram trees", "pipeline of lightgbm", "one-hot pipeline"])
+def test_a_scikit_learn_model_scores_alike_after_its_own_file(kind, tmp_path):
+    model, own = trained(kind)
+    joblib.dump(model, tmp_path / "model.joblib")
+    assert our_scores(joblib.load(tmp_path / "model.joblib"), CANDIDATES) == pytest.approx(own(CANDIDATES))
 
 
 @pytest.mark.parametrize("kind", kinds(shops.SAVED_AS_FILES))

@@ -69,12 +69,17 @@ def dropped_features(model: Any) -> list[int]:
 
 def spelled_integers(step: Any) -> set[int]:
     """The whole numbers in the names of the steps' columns, and in their categories that are text."""
-    texts = [*getattr(step, "feature_names_in_", ())]
-    for known in getattr(step, "categories_", ()):
+    texts = [*_own_names(step)]
+    for known in _known_categories(step):
         texts += [category for category in known if isinstance(category, str)]
-    parts = [part for _, part, _ in getattr(step, "transformers_", ()) if not isinstance(part, str)]
-    own = {int(digits) for text in texts for digits in re.findall(r"[0-9]{1,15}", text)}
+    parts = [part for _, part, _ in step.transformers_] if _is_column_transformer(step) else []
+    own = {int(digits) for text in texts for digits in re.findall(r"[0-9]{1,15}", str(text))}
     return own.union(*map(spelled_integers, _steps(step) + _members(step) + parts))
+
+
+def _own_names(step: Any) -> Sequence[str]:
+    names = getattr(step, "feature_names_in_", None)
+    return () if names is None else names
 
 
 def _follow(step: Any, columns: list[_Column], found: dict[int, Encoded]) -> list[_Column]:
@@ -150,14 +155,19 @@ def _encodings(step: Any) -> dict[int, Encoded]:
         missing = "nan" if library == "catboost" else np.nan
         categories = _tree_features(step).categories
         return {place: Encoded(own, bool(own.known), missing) for place, own in categories.items()}
-    places: Any = range(len(getattr(step, "categories_", ())))
-    if getattr(step, "is_categorical_", None) is not None:
+    places: Any = range(len(_known_categories(step)))
+    if _has_stock_base(step, "sklearn.ensemble") and getattr(step, "is_categorical_", None) is not None:
         places = np.flatnonzero(step.is_categorical_).tolist()
         step = step._preprocessor.named_transformers_["encoder"]
     return {
         place: Encoded(Categories(known.tolist()), missing=next(filter(is_missing, known), np.nan))
-        for place, known in zip(places, getattr(step, "categories_", ()), strict=True)
+        for place, known in zip(places, _known_categories(step), strict=True)
     }
+
+
+def _known_categories(step: Any) -> Sequence[Any]:
+    """An encoder's categories for each of its columns. Other libraries use the same name for other things."""
+    return getattr(step, "categories_", ()) if _has_stock_base(step, "sklearn.preprocessing") else ()
 
 
 def _tree_features(step: Any) -> Features:
@@ -168,16 +178,22 @@ def _tree_features(step: Any) -> Features:
 
 
 def _is_column_transformer(step: Any) -> bool:
-    return hasattr(step, "transformers_") and hasattr(step, "output_indices_")
+    return _has_stock_base(step, "sklearn.compose._column_transformer")
 
 
 def _is_stock(step: Any) -> bool:
     return type(step).__module__.startswith("sklearn.")
 
 
+def _has_stock_base(step: Any, module: str) -> bool:
+    return any(kind.__module__.startswith(module) for kind in type(step).__mro__)
+
+
 def _steps(step: Any) -> list[Any]:
     """The steps of a pipeline, each of which is given what the one before it gave."""
-    return [inner for _, inner in vars(step).get("steps", ()) if not isinstance(inner, str | None)]
+    if not hasattr(type(step), "named_steps"):
+        return []
+    return [inner for _, inner in step.steps if not isinstance(inner, str | None)]
 
 
 def _members(step: Any) -> list[Any]:
@@ -186,6 +202,8 @@ def _members(step: Any) -> list[Any]:
 
 
 def _inner_models(step: Any) -> Iterator[Any]:
+    if not _has_stock_base(step, "sklearn.base"):
+        return
     fields = vars(step)
     yield from (fields.get(name) for name in ("best_estimator_", "regressor_"))
     yield from (part for _, part in fields.get("transformer_list", ()))
