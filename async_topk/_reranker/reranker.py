@@ -21,7 +21,8 @@ from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._tuning import SelfTuning, TuningStatus
 from async_topk._types import Context, Id
 
-_DEFAULT_K = 10
+# These are the defaults of `SelfTuning`.
+_DEFAULT_K, _DEFAULT_RECALL = 10, 0.95
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Reranker:
         scorer: Any,
         folder: str | os.PathLike[str] | None = None,
         k: int | None = None,
-        recall: float = 0.95,
+        recall: float = _DEFAULT_RECALL,
         *,
         max_rounds: int | None = None,
         strategy: Strategy | Tuner | None = None,
@@ -81,8 +82,10 @@ class Reranker:
         self._k = whole_number("k", k)
         self._strategy: Strategy | Tuner | None = None
         if strategy is not None:
-            if folder is not None or max_rounds is not None:
-                raise ArgumentError("give either a strategy, or the folder and max_rounds to tune one with")
+            if folder is not None or max_rounds is not None or recall != _DEFAULT_RECALL:
+                raise ArgumentError(
+                    "give either a strategy, or the folder, recall and max_rounds to tune one"
+                )
             self._strategy = given_strategy(strategy)
         elif real_number("recall", recall, above=0, maximum=1) < 1:
             self._strategy = SelfTuning(folder, self._k, recall, max_rounds=max_rounds)
@@ -169,7 +172,11 @@ class Reranker:
         return question.hits(await self._client._top_k_async(**question.arguments))
 
     def wait(self) -> None:
-        """Blocks until the fit that is under way, if any, is in use. See `SelfTuning.wait`."""
+        """Blocks until background reads have ended, and the fit that is under way, if any, is in use.
+
+        A batch job calls it between queries, which would otherwise outrun the fit. A web service need not.
+        """
+        self._client.wait()
         if isinstance(self._strategy, SelfTuning):
             self._strategy.wait()
 

@@ -96,7 +96,9 @@ class Adapter:
             hint = suggestion(unknown[0], RerankOptions.__annotations__)
             raise ArgumentError(f"there is no option {unknown[0]!r}; {hint}")
         settings = {name: options[name] for name in _SETTINGS if options.get(name) is not None}
-        if gives_attributes(scorer) and settings.keys().isdisjoint({"folder", "recall", "max_rounds"}):
+        if gives_attributes(scorer) and settings.keys().isdisjoint(
+            {"folder", "recall", "max_rounds", "strategy"}
+        ):
             settings["recall"] = 1
         self.reranker = _reranker.Reranker(scorer, k=k, **settings)
         self.options = dict(options)

@@ -129,6 +129,19 @@ def test_a_folder_serves_the_same_scorer_again_and_no_other(tmp_path):
     assert not any(b"word" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
 
 
+def test_with_a_background_allowance_it_learns_after_answering_and_bills_that():
+    read = []
+
+    def scorer(query, texts):
+        read.extend(texts)
+        return read_scores(query, texts)
+
+    with Reranker(scorer, k=10, recall=0.9, background_allowance=1) as reranker:
+        results, _ = serve(reranker, range(12))
+        assert reranker.status().phase != "learning"
+        assert reranker.bill.cost == sum(map(len, read)) > sum(result.cost for result in results)
+
+
 def test_the_others_have_true_or_estimated_scores_and_cost_nothing():
     with Reranker(read_scores, k=5) as reranker:
         hits = reranker.rank("question", TEXTS, scores=SCORES, budget=sum(map(len, TEXTS)) / 3)
@@ -267,6 +280,7 @@ def test_a_bad_call_is_refused_before_anything_is_spent(arguments, cause):
         ({"scorer": "http://127.0.0.1:9/rerank"}, "RerankSource"),
         ({"recall": 95}, "recall must be at most 1"),
         ({"folder": "tuning", "strategy": SelfTuning(None)}, "either a strategy"),
+        ({"recall": 0.8, "strategy": SelfTuning(None)}, "either a strategy"),
         ({"scorer": [Attribute("a", 1, 1, source)], "version": "1"}, "give the version to those"),
     ],
 )
