@@ -75,7 +75,7 @@ def _serve(parent: Connection, upstream: str, folder: str) -> None:
 
     async def serve() -> None:
         async with (
-            Reranker([attribute], folder, K) as reranker,
+            Reranker([attribute], folder, K, background_allowance=1) as reranker,
             RerankServer(reranker).listening("127.0.0.1", 0) as url,
         ):
             parent.send(url)

@@ -64,8 +64,10 @@ def run(options: Namespace) -> Exit:
     scale = _scale(options.scores)
     caps = Caps(body_bytes=options.max_bytes, documents=options.max_documents, requests=options.max_requests)
     config = reranker_config_of(options)
+    # With a whole share, an audit never lacks the money to run after the answer has gone out.
+    allowance = 1.0 if config.background_allowance is None else config.background_allowance
 
-    with reranker_of(options, config) as reranker:
+    with reranker_of(options, config, background_allowance=allowance) as reranker:
         server = RerankServer(
             reranker,
             model=os.path.basename(options.model or "async-topk"),

@@ -15,7 +15,17 @@ from aiohttp.test_utils import RawTestServer
 
 from async_topk._cli import main
 from tests.fleet.conftest import RedisServer
-from tests.serve.world import QUESTION, K, Service, check_ranking, logistic, logits, mock_reranker, until
+from tests.serve.world import (
+    QUERIES,
+    QUESTION,
+    K,
+    Service,
+    check_ranking,
+    logistic,
+    logits,
+    mock_reranker,
+    until,
+)
 
 CONFIG = """
 attributes.rerank = {{ weight = 1, cost = 1, source = "upstream" }}
@@ -92,6 +102,26 @@ async def test_what_an_upstream_echoes_is_neither_logged_nor_passed_on(tmp_path)
     assert b"HTTP 402" in log
     for text in (log.decode(), str(reply.body), str(status), str(written_in(tmp_path / "tuning"))):
         assert not re.search(r"Zanzibar|Herring|own-key|127\.0\.0\.1", text)
+
+
+@pytest.mark.slow
+async def test_audits_are_read_after_the_answer_and_are_on_the_bill(tmp_path):
+    paid_while_waiting = 0.0
+    async with mock_reranker(logits()) as upstream:
+        write_config(tmp_path, upstream.url("rerank") + "/rerank")
+        async with command(tmp_path, upstream) as (process, service):
+            for number in range(2000):
+                request = service.request(number % QUERIES) | {"query": f"question {number}"}
+                reply = await service.send("/v2/rerank", json=request)
+                paid_while_waiting += float(reply.headers["X-TopK-Cost"])
+                if (await service.status())["audits"] >= 3:
+                    break
+            status = await service.status()
+            process.send_signal(signal.SIGTERM)
+            _, log = await process.communicate()
+    assert status["audited_recall"] > 0.7
+    assert paid_while_waiting < upstream.bill.cost
+    assert float(re.search(r"The bill: ([\d,]+)", log.decode())[1].replace(",", "")) >= upstream.bill.cost
 
 
 @pytest.fixture

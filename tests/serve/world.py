@@ -92,7 +92,9 @@ class Service:
 async def serving(upstream=None, *, attribute=(), reranker=(), **options):
     async with (
         upstream or mock_reranker(logits()) as mock,
-        Reranker([attribute_for(mock, **dict(attribute))], k=K, **dict(reranker)) as ranker,
+        Reranker(
+            [attribute_for(mock, **dict(attribute))], k=K, background_allowance=1, **dict(reranker)
+        ) as ranker,
         RerankServer(ranker, **options).listening("127.0.0.1", 0, grace=5) as url,
         aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=30)) as session,
     ):
