@@ -4,6 +4,7 @@ import asyncio
 import os
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
+from dataclasses import replace
 
 from async_topk._checks import real_number, whole_number
 from async_topk._cli.rerankers import add_reranker_flags, reranker_config_of, reranker_of
@@ -64,10 +65,11 @@ def run(options: Namespace) -> Exit:
     scale = _scale(options.scores)
     caps = Caps(body_bytes=options.max_bytes, documents=options.max_documents, requests=options.max_requests)
     config = reranker_config_of(options)
-    # With a whole share, an audit never lacks the money to run after the answer has gone out.
-    allowance = 1.0 if config.background_allowance is None else config.background_allowance
+    # With a whole share, every audit can run after its answer. But that is outside the request's budget.
+    if config.background_allowance is None and options.budget is None:
+        config = replace(config, background_allowance=1.0)
 
-    with reranker_of(options, config, background_allowance=allowance) as reranker:
+    with reranker_of(options, config) as reranker:
         server = RerankServer(
             reranker,
             model=os.path.basename(options.model or "async-topk"),

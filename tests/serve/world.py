@@ -90,11 +90,10 @@ class Service:
 
 @asynccontextmanager
 async def serving(upstream=None, *, attribute=(), reranker=(), **options):
+    settings = {"background_allowance": None if "budget" in options else 1, **dict(reranker)}
     async with (
         upstream or mock_reranker(logits()) as mock,
-        Reranker(
-            [attribute_for(mock, **dict(attribute))], k=K, background_allowance=1, **dict(reranker)
-        ) as ranker,
+        Reranker([attribute_for(mock, **dict(attribute))], k=K, **settings) as ranker,
         RerankServer(ranker, **options).listening("127.0.0.1", 0, grace=5) as url,
         aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=30)) as session,
     ):
