@@ -25,6 +25,7 @@ _SUMMED = (
     "cache_hits",
     "tokens",
     "output_tokens",
+    "cached_tokens",
 )
 
 
@@ -169,6 +170,7 @@ class Ledger:
             tokens=shared.tokens,
             output_tokens=shared.output_tokens,
             units=shared.units,
+            cached_tokens=shared.cached_tokens,
         )
 
     def _own_charge(self, column: int, use: Use, leads: bool) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from async_topk._errors import SourceError, ThrottledError, TransientError
 from async_topk._limits import RetryPolicy
 
-# One failed trial may be bad luck. A policy with more attempts is meant to outlast a longer outage.
+# One failed trial may be chance. A policy with more attempts is meant to outlast a longer outage.
 _FEWEST_TRIALS, _ATTEMPTS_PER_TRIAL = 2, 5
 # A service may choke on some queries' contexts alone, so another is tried at once until so many have failed.
 _MOST_SUSPECTS = 4

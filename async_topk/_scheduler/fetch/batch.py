@@ -33,6 +33,7 @@ class FetchTask(ABC):
         self.column = column
         self.rows = rows
         self.endpoint = query.runtime.endpoint_of[column]
+        self.started = query.runtime.loop.time()
 
     def start(self) -> None:
         query = self.query
@@ -176,6 +177,7 @@ class BatchFetch(FetchTask):
         query = self.query
         request = Request(self, self.endpoint, rows, self._reservation, just_chosen, most_attempts)
         self._request = request
+        started = query.runtime.loop.time()
         try:
             values = await request.run()
         except Abandoned:
@@ -189,6 +191,7 @@ class BatchFetch(FetchTask):
         except SourceError as fault:
             return Failure(request.rows, fault, request.attempts_sent)
         else:
+            self.endpoint.round_trips.observe(len(request.rows), query.runtime.loop.time() - started)
             await self._bought(request.rows, values)
         return None
 

@@ -9,7 +9,7 @@ from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.state import QueryState
 from async_topk._types import Bools, Ints
 
-# A transient fault that comes back this often is not mere bad luck.
+# A transient fault that comes back this often is unlikely to be chance.
 ATTEMPTS_BEFORE_NARROWING = 3
 # If this many ids fail alone before any is answered, the fault is the whole request's.
 SAMPLES = 2
