@@ -191,7 +191,9 @@ def failing_disk(folder: str) -> Iterator[None]:
 
 async def _serve(folder: str, seed: int, target: float, troubles: Sequence[Trouble], queries: int) -> Day:
     service, day, rng = Service(seed), Day(), random.Random(seed)
-    strategy = SelfTuning(folder, K, target)
+    # A run that needs no folder is quicker without one.
+    on_disk = any(each.kind in ("restarts", "failing disk") for each in troubles)
+    strategy = SelfTuning(folder if on_disk else None, K, target)
     # A process that ends while its disk fails takes its latest counts with it.
     lost_queries, lost_cost, unwritten = 0, 0.0, 0
     async with Client(service.attributes) as client:
@@ -212,7 +214,7 @@ async def _serve(folder: str, seed: int, target: float, troubles: Sequence[Troub
             day.costs.append(service.charged - before)
             day.recalls.append(len({*best} & {*result.ids}) / len(best))
             day.calibrated.append(result.calibrated and result.stop_reason == "complete")
-    status = SelfTuning(folder, K, target).status()
+    status = (SelfTuning(folder, K, target) if on_disk else strategy).status()
     doubtful = client.bill.possibly_charged_cost
     day.status_is_true = (
         status.queries == queries - lost_queries

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from async_topk._cli.evaluate import _check_plot
+from async_topk._cli.inputs import check_plot
 from async_topk._cli.terminal import Exit, amount, counted, print_json, printable, say
 from async_topk._cli.tuning_goal import add_goal_flags, described, given_goal, matching_goals
 from async_topk._tuning import SelfTuning, TuningStatus
@@ -25,7 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> Exit:
     if options.plot:
-        _check_plot(options.plot)
+        check_plot(options.plot)
     goals = matching_goals(options)
     goal = goals[0] if goals else given_goal(options)
     strategy = SelfTuning(options.folder, **goal)

@@ -55,8 +55,8 @@ def lessons_of(state: QueryState, *, record: bool) -> Lessons:
         recall = audited_recall(own, search)
     drift: list[str] = []
     fitted = state.strategy._fitted_for()
-    if fitted and fitted.profile and search.k < search.rows:
-        drift = fitted.profile.caveats(own)
+    if fitted and search.k < search.rows:
+        drift = fitted.caveats(own)
     finished = state.stop_reason == "complete" or (state.stop_reason == "source_error" and own.done)
     part, coverage, is_whole = None, 0.0, False
     # A plan that was cut short never came to its audit, but what it read is all that an audit could have.
@@ -81,7 +81,9 @@ def lessons_of(state: QueryState, *, record: bool) -> Lessons:
 
 def observation_of(query: Query, stop_reason: StopReason | None, lessons: Lessons) -> Observation:
     """`stop_reason` is None for a query that failed or was cancelled."""
-    state, choice, arguments = query.state, query.choice, query.state.arguments
+    # A query whose rest was read in the background is observed once, through its follow-up.
+    state, choice, asked = query.state, query.choice, (query.earlier or query).state
+    arguments = asked.arguments
     in_full = bool(arguments.ids) and (choice.audit or isinstance(choice.strategy, Exhaustive))
     obstacle = ""
     if in_full and lessons.coverage < 1 and stop_reason not in (None, "score_error"):
@@ -92,7 +94,7 @@ def observation_of(query: Query, stop_reason: StopReason | None, lessons: Lesson
         arguments.k,
         arguments.budget,
         query.whole_cost,
-        _plain_cost(state),
+        _plain_cost(asked),
         finished=lessons.finished,
         in_full=in_full,
         obstacle=obstacle,
@@ -163,7 +165,7 @@ def _plain_cost(state: QueryState) -> float:
     supply, rows = state.supply, len(state.arguments.ids)
     if not rows:
         return 0.0
-    prices, cost = supply._expecting(cache=False), 0.0
+    prices, cost = supply.prices_without_cache(), 0.0
     for group in supply.layout.needed_groups():
         endpoint = state.runtime.endpoint_of[group[0]]
         cost += prices.cost(group[0], round(rows * (1 - _cached_share(state, endpoint))))

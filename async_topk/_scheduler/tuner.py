@@ -1,8 +1,6 @@
 """The contract between the client and `SelfTuning`."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -30,14 +28,14 @@ class Choice:
     audit: once the strategy is done, read the rest as far as the budget goes.
     caveats: sentences for the result, which then is not `calibrated`.
     doubt: one more caveat, which an answer that was read in full does not need.
-    rounds: how many round trips the query had time for.
+    rounds: how many round trips the query had time for, if that is known.
     """
 
     strategy: Strategy
     audit: bool = False
     caveats: tuple[str, ...] = ()
     doubt: str | None = None
-    rounds: float = math.inf
+    rounds: float | None = None
 
 
 class Sample(NamedTuple):
@@ -96,9 +94,6 @@ class Receipt:
 
     warnings: tuple[str, ...] = ()
     recorded: bool = False
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.warnings)
 
 
 @Strategy.register

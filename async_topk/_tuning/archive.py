@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
 
@@ -89,16 +90,14 @@ class Archive:
     def fit(self, records: Sequence[Record], recall: float, rounds: int | None) -> Adaptive:
         """`rounds` counts only the round trips that take time."""
         attributes, score = self.setup
-        limits = [self._goal.max_rounds, rounds and rounds + bool(self.layout.known.any())]
-        return Adaptive.fit(
-            self.history(records),
-            attributes,
-            self._goal.k,
-            recall,
-            max_rounds=min(filter(None, limits), default=None),
-            ranked=self._goal.ranked,
-            score=score,
-        )
+        limit = self._goal.max_rounds
+        # A plan that reads passages holds a setting for each number of round trips, and needs no limit.
+        if rounds is not None and records[-1].passages is None:
+            # Known values count as a round trip of the plan's.
+            in_time = rounds + bool(self.layout.known.any())
+            limit = min(limit or in_time, in_time)
+        goal = replace(self._goal, recall=recall, max_rounds=limit)
+        return Adaptive._fit(self.history(records), attributes, goal, score=score)
 
     def trial(self, strategy: Strategy, records: Sequence[Record], k: int | None = None) -> Trial | None:
         """Replays a strategy, by default at the goal's k. None if it can serve none of these queries."""

@@ -22,7 +22,7 @@ _WARM_UP, _MEMORY = 6, 200
 
 
 class Stretch(NamedTuple):
-    """The queries from `start` to `stop`, and the p-value of their differing from the rest by luck."""
+    """The queries from `start` to `stop`, and the p-value of their differing from the rest by chance."""
 
     start: int
     stop: int
@@ -47,7 +47,7 @@ def oddest_query(summaries: Floats) -> Stretch:
 
 
 def chance_of_difference(some: Floats, others: Floats) -> float:
-    """The p-value of two sets of queries differing as they do by luck. It is 1 if either is empty."""
+    """The p-value of two sets of queries differing as they do by chance. It is 1 if either is empty."""
     if not len(some) or not len(others):
         return 1.0
     return _oddest(np.vstack([some, others]), np.array([0]), np.array([len(some)])).chance

@@ -129,6 +129,8 @@ class Fitter:
             own.next_trial = review.next_trial
             if verdict is None:
                 own.reviewed = state.recorded
+                if review.wants_audit:
+                    own.doubt.audits_owed = max(own.doubt.audits_owed, 1)
             elif shared.period.name == state.period.name and not own.pinned:
                 verdict.carry_out(shared, own)
                 self._trim(shared)

@@ -10,7 +10,7 @@ import numpy as np
 
 from async_topk._errors import ArgumentError
 from async_topk._history.history import Query as Record
-from async_topk._scheduler.arguments import ArgumentReader
+from async_topk._scheduler.arguments import default_strategy
 from async_topk._scheduler.tuner import Choice, Observation, Receipt, Setup
 from async_topk._search.pricing import spendable
 from async_topk._search.problem import Problem
@@ -65,7 +65,7 @@ class Keeper:
         self._policy = policy
         self._archive = Archive(store, setup, policy.goal, self._warn)
         self.fitter = Fitter(store, self._archive, policy, self._take_stance, self._warn)
-        self._exact = ArgumentReader(setup.attributes, self._archive.layout)._exact
+        self._exact = default_strategy(self._archive.layout)
         self._stance = _Stance()
         self._warnings: list[str] = []
         self._random = Random()
@@ -220,9 +220,11 @@ class Keeper:
         self._warnings = [*self._warnings, message][-_MOST_WARNINGS:]
 
 
-def _rounds_in_time(problem: Problem) -> float:
+def _rounds_in_time(problem: Problem) -> float | None:
     """How many round trips fit the deadline, if each reads as many rows as a plan's middle stage might."""
     if problem.deadline is None:
         return math.inf
+    if not problem.deadline.is_measured:
+        return None
     columns = [group[0] for group in problem.layout.groups]
     return problem.deadline.rounds_left(columns, max(problem.k, problem.rows // 4))

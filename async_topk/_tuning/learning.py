@@ -93,7 +93,7 @@ def _count(track: Track, ran: SavedPlan | None, news: News) -> None:
     if not seen.finished:
         plain_cost = min(plain_cost, seen.cost)  # A query that was cut short did not do the job for less.
     count(track, ran, seen.cost, plain_cost - seen.cost, news.recall if seen.coverage == 1 else None)
-    if seen.rows:
+    if seen.choice.rounds is not None:
         note_rounds(track, seen.choice.rounds)
 
 

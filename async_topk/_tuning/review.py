@@ -26,8 +26,13 @@ from async_topk._types import Floats
 
 # The p-value at which history is given up. A folder has about 170 reviews in 5,000 queries.
 _CERTAIN = 1e-4
+# Traffic that has moved on before is likely to be drifting, so less evidence will do.
+_CERTAIN_WHILE_MOVING = 0.05
 # The p-value that parts like from unlike for a return, which a replay of the earlier plan must bear out.
 _LIKELY = 0.01
+# A change with this p-value, after which the recall is under the target, has queries audited until it is
+# certain, or gone, or this many queries long.
+_SUSPICIOUS, _LONGEST_SUSPICION = 0.2, 30
 # A plan is too careful if one for the latest queries costs at most this share of it, despite their fewness.
 _MUCH_CHEAPER = 0.8
 _MOST_REPLAYED = 30
@@ -57,7 +62,10 @@ class Verdict:
 
 
 class Review:
-    """A review judges one copy of the state. `strategy` is the plan in use, if it is of this period."""
+    """A review judges one copy of the state. `strategy` is the plan in use, if it is of this period.
+
+    With no verdict, `wants_audit` says whether one more recorded query might bring one.
+    """
 
     def __init__(
         self, archive: Archive, policy: Policy, state: State, track: Track, strategy: Strategy | None
@@ -68,22 +76,31 @@ class Review:
         self._track = track
         self._strategy = strategy
         self.next_trial = track.next_trial
+        self.wants_audit = False
 
     def verdict(self) -> Verdict | None:
         entries = self._state.period.entries
         if not entries or len(entries := _comparable(entries, entries[-1])) < SHORTEST_STRETCH:
             return None
+        if verdict := self._verdict_within(entries):
+            return verdict
+        period = self._period_that_fits(entries)
+        return period and Verdict(entries, returns_to=period.name)
+
+    def _verdict_within(self, entries: Sequence[Entry]) -> Verdict | None:
         summaries = _summaries(entries)
         change, episode = latest_change(summaries), past_episode(summaries)
         latest = entries[change.start :]
-        if change.chance < _LIKELY and (period := self._period_that_fits(latest)):
-            return Verdict(latest, returns_to=period.name)
+        if change.chance < _LIKELY:
+            # The largest change may hide a later one, which matters more.
+            if verdict := self._verdict_within(latest):
+                return verdict
+            if period := self._period_that_fits(latest):
+                return Verdict(latest, returns_to=period.name)
         if episode.chance < min(_CERTAIN, change.chance):
             return Verdict(entries[episode.start : episode.stop])
-        if change.chance < _CERTAIN and (reason := self._why_stale(latest)):
+        if change.chance < _SUSPICIOUS and (reason := self._why_stale(latest, change.chance)):
             return Verdict(latest, reason=reason)
-        if period := self._period_that_fits(entries):
-            return Verdict(entries, returns_to=period.name)
         return None
 
     def _period_that_fits(self, entries: Sequence[Entry]) -> Period | None:
@@ -114,17 +131,21 @@ class Review:
         fitting = [period for period in self._state.periods if period.name in costs]
         return min(fitting, key=lambda period: costs[period.name], default=None)
 
-    def _why_stale(self, entries: Sequence[Entry]) -> str | None:
+    def _why_stale(self, entries: Sequence[Entry], chance: float) -> str | None:
         """A change that does the plan no harm is no reason to give up its history."""
-        policy, target = self._policy, self._policy.goal.recall
+        policy, target, periods = self._policy, self._policy.goal.recall, self._state.periods
         if self._strategy is None:
             return None
         records = self._archive.records(entries[-_MOST_REPLAYED:])
         if (trial := self._archive.trial(self._strategy, records)) is None:
             return None
         if trial.recall < target - 1e-9:
-            return f"the queries have changed, and its recall on them is {trial.recall:.2f}"
-        if len(records) < policy.first or self._state.recorded < self.next_trial:
+            # Names sort by time, so this is true of a period that was begun, and not of one that came back.
+            is_moving = len(periods) > 1 and max(period.name for period in periods) == periods[-1].name
+            if chance < (_CERTAIN_WHILE_MOVING if is_moving else _CERTAIN):
+                return f"the queries have changed, and its recall on them is {trial.recall:.2f}"
+            self.wants_audit |= len(entries) < _LONGEST_SUSPICION
+        if chance >= _CERTAIN or len(records) < policy.first or self._state.recorded < self.next_trial:
             return None
         self.next_trial = self._state.recorded + max(2, len(entries) // 2)
         if self._archive.fit(records, target, self._track.rounds).expected_cost < _MUCH_CHEAPER * trial.cost:

@@ -110,7 +110,7 @@ class Doubt:
     wealth: the `RecallMonitor`'s.
     shortfall: a CUSUM of how far audits fell under the target.
     drifts: a CUSUM of the queries whose values lay far outside the history.
-    audits_owed: how many more audits the `Watch` has asked for.
+    audits_owed: how many more audits the `Watch` or a review has asked for.
     since: the state's `recorded` when there was last no sign of trouble.
     """
 

@@ -55,7 +55,7 @@ def _from_version_1(saved: dict[str, Any], entries: Sequence[Entry]) -> State:
     # The entries are numbered so that the latest has the count that the plans go by.
     recorded = max(saved["recorded"], len(entries))
     entries = [entry._replace(number=entry.number + recorded - len(entries)) for entry in entries]
-    earlier = Period("before", [entry for entry in entries if entry.name < since])
+    earlier = Period("0", [entry for entry in entries if entry.name < since])
     current = Period(since, [entry for entry in entries if entry.name >= since])
     state = State([earlier, current] if earlier.entries else [current], recorded=recorded)
     track = None

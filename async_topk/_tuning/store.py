@@ -2,7 +2,6 @@
 
 import errno
 import logging
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -10,6 +9,7 @@ from async_topk._attribute import Attribute
 from async_topk._errors import ArgumentError, FormatError
 from async_topk._history.history import Query as Record
 from async_topk._search.strategy import Strategy
+from async_topk._tuning.background import Mutex
 from async_topk._tuning.folder import Folder
 from async_topk._tuning.state import State, Track
 from async_topk._tuning.state_file import encoded
@@ -35,8 +35,8 @@ class Store:
         self._records: dict[str, tuple[Record, Sequence[str]]] = {}
         self._plans: dict[str, Strategy] = {}
         self._must_tidy = False
-        self._changing = threading.Lock()
-        self._fitting = threading.Lock()
+        self._changing = Mutex()
+        self._fitting = Mutex()
 
     def after_fork(self) -> "Store":
         """A store for a forked child, in which no other thread will release a lock."""
@@ -80,18 +80,24 @@ class Store:
 
     def claim_fit(self) -> Callable[[], None] | None:
         """Takes the right to fit, and returns the function that gives it up. None if another has it."""
-        if not self._fitting.acquire(blocking=False):
+        if not self._fitting.try_acquire():
             return None
-        locks = ExitStack()
-        locks.callback(self._fitting.release)
+        lock = None
         # Without a folder that works, each process fits for itself.
         if self.folder is not None and not self.fault:
-            with suppress(OSError):
+            with self._changing, suppress(OSError):
                 if (lock := self.folder.lock("fit", 0)) is None:
-                    locks.close()
+                    self._fitting.release()
                     return None
-                locks.callback(lock.release)
-        return locks.close
+
+        def release() -> None:
+            # The library has locks of its own, for which threads must not compete under gevent.
+            with self._changing, suppress(OSError):
+                if lock is not None:
+                    lock.release()
+            self._fitting.release()
+
+        return release
 
     def put_record(self, name: str, record: Record, names: Sequence[str]) -> None:
         """This and the next two methods are called during a change."""
@@ -103,7 +109,7 @@ class Store:
         self._must_tidy = True
 
     def tidy(self) -> None:
-        """Has the files deleted that the state no longer names."""
+        """The next write will also delete the files that the state no longer names."""
         self._must_tidy = True
 
     def is_written(self, name: str) -> bool:

@@ -31,7 +31,7 @@ _LOSSES_TO_WAIT_AT_CLOSE, _LOSSES_TO_WAIT_IN_QUERY = 1, 3
 
 
 class SelfTuning(Tuner):
-    """Starts with nothing, and records, fits, audits and fits again by itself.
+    """This strategy starts with nothing, and records, fits, audits and fits again by itself.
 
     Make one and give it to every query. Any number of clients, threads and processes may share a folder.
     Tunings with other goals may share it too: they have one history, and each has its own plans and counts.
