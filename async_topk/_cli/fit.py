@@ -37,8 +37,8 @@ _PROMISES = {
 
 _NOTES = """\
 It calls no service and needs no secret. A table of attributes has the columns name, weight and cost, and
-may have request_cost, token_cost, cached_token_cost, output_token_cost, missing, low and high. With --score it
-needs no weight. For pr, --recall is the least accuracy on the history."""
+may have request_cost, token_cost, cached_token_cost, output_token_cost, missing, low and high. With
+--score it needs no weight. For pr, --recall is the least accuracy on the history."""
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -50,7 +50,7 @@ class Config:
         id_type: How the command line sends the ids that it reads as text.
         score: The model that the file names, or None for the weighted sum.
         strategy: The `SelfTuning` that the file describes, to give to each query, or None.
-        min_score: The least score of a winner, to give to each query, or None.
+        min_score: The minimum score of a winner, to give to each query, or None.
         background_allowance: As in `Client`.
     """
 
@@ -94,12 +94,7 @@ class Config:
 
     @property
     def _client_settings(self) -> dict[str, Any]:
-        settings = {
-            "score": self.score,
-            "cache": self.cache,
-            "background_allowance": self.background_allowance,
-        }
-        return {name: value for name, value in settings.items() if value is not None}
+        return {"score": self.score, "cache": self.cache, "background_allowance": self.background_allowance}
 
 
 def load_config(path: FilePath, *, offline: bool = False) -> Config:
@@ -178,7 +173,7 @@ def config_from(file: TextFile, *, offline: bool, score_file: str | None = None)
         score=score,
         strategy=settings.self_tuning(),
         min_score=top.number("min_score"),
-        background_allowance=top.number("background_allowance", minimum=0),
+        background_allowance=top.number("background_allowance", minimum=0, maximum=1),
         _check_id=check.values.get("id"),
         _check_context=check.child("context").expanded(str if offline else None).values,
         _check_text=check.get("text", str, "") or None,

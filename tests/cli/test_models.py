@@ -1,5 +1,6 @@
 """Ranking by a model file, from the config and the command line."""
 
+import asyncio
 import csv
 import io
 import json
@@ -10,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 
 from async_topk import Attribute
 
@@ -20,6 +23,7 @@ MODEL = Path(__file__).parents[1] / "config" / "fixtures" / "ranker.txt"
 BOOSTER = lightgbm.Booster(model_str=MODEL.read_text().partition("\nparameters:")[0])
 ATTRIBUTES = [Attribute("ctr", 1, 1), Attribute("returns", 1, 5)]
 VALUES = np.random.default_rng(0).random((400, 2))
+SHOPS = pd.DataFrame({"shop": pd.Categorical(["007", "NA", "=x", "7"] * 50)})
 
 
 @pytest.fixture(autouse=True)
@@ -59,15 +63,31 @@ def test_a_pickle_is_refused(cli, server):
     assert "pickle" in err
 
 
-def test_categories_stay_as_written_from_a_table_to_the_csv(cli):
-    shops = pd.Categorical(["007", "NA", "=x", "7"] * 50)
-    frame = pd.DataFrame({"shop": shops})
+@pytest.fixture
+def shop_model():
     settings = {"verbose": -1, "min_data_per_group": 1, "max_cat_to_onehot": 8, "num_threads": 1}
-    model = lightgbm.train(settings, lightgbm.Dataset(frame, [3, 2, 1, 0] * 50), num_boost_round=5)
+    model = lightgbm.train(settings, lightgbm.Dataset(SHOPS, [3, 2, 1, 0] * 50), num_boost_round=5)
     model.save_model("shops.txt")
+    return model
+
+
+def test_categories_stay_as_written_from_a_table_to_the_csv(cli, shop_model):
     Path("topk.toml").write_text('score = "shops.txt"\nattributes.shop.cost = 0')
     out = cli("query -f csv", "id,shop\na,007\nb,NA\nc,=x\nd,7\n").out
     rows = sorted(csv.DictReader(io.StringIO(out)), key=lambda row: row["id"])
     assert [row["shop"] for row in rows] == ['="007"', "NA", '="=x"', "7"]
-    assert [float(row["score"]) for row in rows] == model.predict(frame[:4]).tolist()
+    assert [float(row["score"]) for row in rows] == shop_model.predict(SHOPS[:4]).tolist()
     assert len({row["score"] for row in rows}) == 4
+
+
+async def test_check_shows_a_category_that_a_service_gives(cli, shop_model):
+    async def shop(request):
+        return web.json_response({"shop": "007"})
+
+    async with RawTestServer(shop) as service:
+        source = f'{{ url = "{service.make_url("/")}{{id}}", fields = ["shop"] }}'
+        config = f'score = "shops.txt"\nattributes.shop = {{ cost = 1, missing = "NA", source = {source} }}'
+        await asyncio.to_thread(Path("topk.toml").write_text, config)
+        code, out, _ = await asyncio.to_thread(cli, "check --id a")
+    assert code == 0
+    assert out.splitlines()[2].split()[:2] == ["shop", "007"]

@@ -74,13 +74,13 @@ def test_the_flags_give_every_other_option(cli, calls, given, text):
         ("--min-score 2.5", {"min_score": 4}, []),
     ],
 )
-def test_the_least_score_is_the_lines_or_the_flags_or_the_configs(cli, flag, own, winners):
+def test_the_minimum_score_is_the_lines_or_the_flags_or_the_configs(cli, flag, own, winners):
     Path("topk.toml").write_text(f"min_score = 2\n{CONFIG}")
     assert json.loads(cli(f"query --queries - --json {flag}", json.dumps(LINE | own)).out)["ids"] == winners
 
 
 @pytest.mark.parametrize(("key", "flag"), [("min_score = 0.9", ""), ("", "--min-score 0.9")])
-def test_evaluate_replays_with_the_least_score(cli, key, flag):
+def test_evaluate_replays_with_the_minimum_score(cli, key, flag):
     Path("topk.toml").write_text(f"{key}\nattributes.a = {{ weight = 1, cost = 1 }}")
     values = np.random.default_rng(0).random((4, 10, 1))
     pd.DataFrame({"a": values.ravel(), "query": np.arange(40) // 10}).to_csv("past.csv", index=False)

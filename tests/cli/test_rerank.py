@@ -133,7 +133,7 @@ def test_winners_only_with_the_configs_k(cli, service, truth):
 
 
 @pytest.mark.parametrize(("key", "flag"), [("min_score = 1", ""), ("min_score = 9", "--min-score 1")])
-def test_nothing_under_the_least_score_is_written(cli, service, truth, key, flag):
+def test_nothing_under_the_minimum_score_is_written(cli, service, truth, key, flag):
     add_to_config(key)
     assert cli(f"{COMMAND} {flag}").code == 0
     expected = {name: [id for id in best(own, 10) if own[id] >= 1] for name, own in truth.items()}

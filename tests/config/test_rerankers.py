@@ -86,11 +86,7 @@ def test_a_mistake_gets_its_key(load, content, message):
         load(content)
 
 
-def test_the_allowance_reaches_both_clients(load, monkeypatch):
-    given = []
-    for name in ("Client", "BlockingClient"):
-        monkeypatch.setattr(f"async_topk._config.loading.{name}", lambda *_, **options: given.append(options))
+def test_the_allowance_reaches_both_clients(load):
     config = load(f"background_allowance = 0.2\n{LOCAL}")
-    config.client()
-    config.blocking_client()
-    assert [options["background_allowance"] for options in given] == [0.2, 0.2]
+    assert config.client()._allowance == 0.2
+    assert config.blocking_client()._options["background_allowance"] == 0.2
