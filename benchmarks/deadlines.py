@@ -2,8 +2,10 @@
 
 import argparse
 import asyncio
+import logging
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -71,13 +73,15 @@ async def stream(
     timeout: float | None,
     **options: Any,
 ) -> Run:
-    rng, loop, layout = np.random.default_rng(0), asyncio.get_running_loop(), Layout(workload.attributes)
+    loop, layout = asyncio.get_running_loop(), Layout(workload.attributes)
     bills, lines = np.zeros(len(queries)), []
+    # Every strategy meets the same latencies, so that the difference between two is not noise.
+    generator = cache(lambda number, column: np.random.default_rng([number, column]))
 
     def served(column: int, attribute: Attribute) -> Attribute:
         async def source(ids: list[int], context: dict[str, int]) -> list[float]:
             bills[context["number"]] += attribute.cost * len(ids)
-            await asyncio.sleep(latency(rng, column))
+            await asyncio.sleep(latency(generator(context["number"], column), column))
             return queries[context["number"]][ids, column].tolist()
 
         return replace(attribute, source=source)
@@ -128,7 +132,7 @@ def sweep(workload: Workload, plan: Adaptive) -> dict[str, list[Run]]:
         for name, strategy in strategies.items()
     }
     print(f"\n{workload.name}, from a new client\n| Round trips |", end="")
-    print("".join(f" {name} complete | Recall | Bill |" for name in runs) + "\n|---" * 7 + "|")
+    print("".join(f" {name} complete | Recall | Bill |" for name in runs) + "\n" + "|---" * 7 + "|")
     for place, rounds in enumerate(ROUNDS):
         print(f"| {rounds} | {' | '.join(str(each[place]) for each in runs.values())} |")
     return runs
@@ -195,6 +199,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--plot", type=Path, help="where to draw the bill and recall against the deadline")
     options = parser.parse_args()
+    logging.getLogger("async_topk").setLevel(logging.ERROR)
     workloads = [load_workload(options.folder / name) for name in options.workloads]
     if "self-tuning" in options.only:
         self_tuning(workloads)

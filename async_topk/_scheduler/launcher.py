@@ -139,9 +139,24 @@ class Launcher:
         state.ledger.reserve(price)
         return _Claim(endpoint, column, requests, price)
 
+    def _share_for_now(self, endpoint: Endpoint, rows: int, slots: int) -> int | None:
+        """How many of the rows to send in these slots, if the others do better to wait for more.
+
+        Where time grows with ids, one long request would end well after this query's short ones.
+        """
+        if not endpoint.latency.grows_with_ids or endpoint.slots.waiting:
+            return None
+        own = [len(fetch.rows) for fetch in self._state.fetches if fetch.endpoint is endpoint]
+        count = slots * math.ceil((rows + sum(own)) / (slots + len(own)))
+        is_worth_a_request = count < rows and endpoint.pieces((rows - count) // slots, 1, len(own)) > 1
+        return count if is_worth_a_request else None
+
     def _launch(self, claim: _Claim, spare_slots: int) -> None:
         state, (endpoint, column, requests, price) = self._state, claim
         self._claimed[endpoint.slots] -= len(requests)
+        if len(requests) == 1 and (count := self._share_for_now(endpoint, len(requests[0]), 1 + spare_slots)):
+            state.withdraw(column, requests[0][count:])
+            requests = [requests[0][:count]]
         pieces = endpoint.spread(requests, spare_slots)
         if extra := len(pieces) - len(requests):
             endpoint.slots.take(extra)

@@ -10,7 +10,7 @@ from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.endpoint.round_trips import Forecast
 from async_topk._scheduler.endpoint.slots import SlotPool
 from async_topk._scheduler.runtime import Runtime
-from async_topk._search.deadline import Deadline, Luck
+from async_topk._search.deadline import Deadline, Quantile
 
 # A source that has never been timed is given this share of the timeout, within these numbers of seconds. So
 # a new client takes at most three round trips unless it has very long, and one if it has under a second.
@@ -58,30 +58,34 @@ class Pace(Deadline):
     def seconds_left(self) -> float:
         return self._end - self._runtime.loop.time()
 
-    def seconds_for(self, columns: Sequence[int], rows: int, luck: Luck = Luck.BAD) -> float:
+    def seconds_for(self, columns: Sequence[int], rows: int, quantile: Quantile = Quantile.TAIL) -> float:
         by_pool: defaultdict[SlotPool, list[_Load]] = defaultdict(list)
         for endpoint in dict.fromkeys(map(self._runtime.endpoint_of.__getitem__, columns)):
             if rows and endpoint in self._forecasts:
-                by_pool[endpoint.slots].append(self._load(endpoint, rows, luck))
+                by_pool[endpoint.slots].append(self._load(endpoint, rows, quantile))
         if not by_pool:
             return 0.0
         loads = [load for pool_loads in by_pool.values() for load in pool_loads]
         # The round trip ends with its slowest request. Those that are much quicker are seldom that one.
         slowest = max(load.seconds for load in loads)
         rivals = sum(load.requests * (load.seconds / slowest) ** 2 for load in loads) if slowest else 1
-        score = _NORMAL.inv_cdf(luck.value ** (1 / rivals))
+        score = _NORMAL.inv_cdf(quantile.value ** (1 / rivals))
+        if quantile is Quantile.LOW:
+            score = min(
+                score, 0.0
+            )  # A spread that errs on the wide side must not make a query look hopeless.
         return self._deciding + max(
             _queueing(pool, loads) + max(load.seconds * math.exp(score * load.spread) for load in loads)
             for pool, loads in by_pool.items()
         )
 
-    def _load(self, endpoint: Endpoint, rows: int, luck: Luck) -> _Load:
+    def _load(self, endpoint: Endpoint, rows: int, quantile: Quantile) -> _Load:
         requests = -(-rows // endpoint.accepted_size)
         if (forecast := self._forecasts[endpoint]) is not None:
             if forecast.per_id:
                 requests = endpoint.pieces(rows, requests, max(endpoint.slots.free - requests, 0))
             return _Load(requests, forecast.usual(rows / requests), forecast.spread)
-        if luck is Luck.GOOD:
+        if quantile is Quantile.LOW:
             return _Load(requests, 0.0, 0.0)
         # Nothing says that one round trip cannot be made, so it is taken to fit.
         return _Load(requests, max(min(self._untimed, 0.8 * self.seconds_left()), 0.0), 0.0)

@@ -26,6 +26,9 @@ from async_topk._types import Bools, Floats, Id, Ints
 
 # A pass over more cells than this would hold up the event loop for milliseconds.
 _CELLS_WORTH_A_THREAD = 200_000
+# A round of the passage search takes about a millisecond for each hundred passages.
+_PASSAGES_WORTH_A_THREAD = 300
+# Below these seconds, running ahead of a reply saves less time than the deciding takes.
 _SLOW_REPLY = 0.002
 
 
@@ -91,9 +94,10 @@ class QueryState:
         # Sources see the caller's context variables, such as a trace id, whoever freed the slot.
         self.variables = contextvars.copy_context()
         layout = supply.layout
-        self.heavy = layout.scorer.slow or len(arguments.ids) * layout.width > _CELLS_WORTH_A_THREAD
-        # An array is quicker to pick from, but making a large one would hold up the loop.
         count = len(arguments.ids)
+        self.heavy = layout.scorer.slow or count * layout.width > _CELLS_WORTH_A_THREAD
+        self.heavy |= count > _PASSAGES_WORTH_A_THREAD and strategy._reads_passages()
+        # An array is quicker to pick from, but making a large one would hold up the loop.
         self._ids = np.fromiter(arguments.ids, object, count) if count < _CELLS_WORTH_A_THREAD else None
         self.working = False
         self._held_back: list[Callable[[], None]] = []

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from enum import Enum
 
 
-class Luck(Enum):
-    """Luck is the chance that a round trip ends within the time that is estimated for it."""
+class Quantile(Enum):
+    """A quantile is the chance that a round trip ends within the time that is estimated for it."""
 
     # Two round trips are seldom both slow, so a sum of such times is exceeded far less often than one is.
-    BAD = 0.95
-    USUAL = 0.5
-    GOOD = 0.03
+    TAIL = 0.95
+    MEDIAN = 0.5
+    LOW = 0.03
 
 
 class Deadline(ABC):
@@ -27,11 +27,11 @@ class Deadline(ABC):
     def seconds_left(self) -> float: ...
 
     @abstractmethod
-    def seconds_for(self, columns: Sequence[int], rows: int, luck: Luck = Luck.BAD) -> float:
+    def seconds_for(self, columns: Sequence[int], rows: int, quantile: Quantile = Quantile.TAIL) -> float:
         """How long it takes to read these columns for so many rows, when all are asked for at once."""
 
-    def fits(self, columns: Sequence[int], rows: int, luck: Luck = Luck.BAD) -> bool:
-        return self.seconds_for(columns, rows, luck) < self.seconds_left()
+    def fits(self, columns: Sequence[int], rows: int, quantile: Quantile = Quantile.TAIL) -> bool:
+        return self.seconds_for(columns, rows, quantile) < self.seconds_left()
 
     def rounds_left(self, columns: Sequence[int], rows: int) -> float:
         """How many such round trips fit, one after another."""

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from async_topk._search.deadline import Luck
+from async_topk._search.deadline import Quantile
 from async_topk._search.pricing import spendable
 from async_topk._search.problem import Problem
 from async_topk._search.replay import recall_of
@@ -54,7 +54,7 @@ def audit_fits(finished: Search) -> bool:
     if deadline is None:
         return True
     unread = np.count_nonzero(finished.state[:, columns] == UNREAD, axis=0)
-    return deadline.fits(np.compress(unread, columns).tolist(), int(unread.max()), Luck.USUAL)
+    return deadline.fits(np.compress(unread, columns).tolist(), int(unread.max()), Quantile.MEDIAN)
 
 
 def replayed(strategy: Strategy, read: Search) -> Search:

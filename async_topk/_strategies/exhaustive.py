@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from async_topk._search.deadline import Luck
+from async_topk._search.deadline import Quantile
 from async_topk._search.pricing import spendable
 from async_topk._search.problem import Problem
 from async_topk._search.search import FAILED, PENDING, UNREAD, Batch, Search
@@ -44,12 +44,12 @@ class Exhaustive(Strategy):
 def _share_in_time(problem: Problem) -> float:
     """The share of the values that can be read before the deadline, where they are too many for it."""
     deadline, columns = problem.deadline, [group[0] for group in problem.layout.in_full]
-    if deadline is None or deadline.fits(columns, problem.rows, Luck.GOOD):
+    if deadline is None or deadline.fits(columns, problem.rows, Quantile.LOW):
         return 1.0
     # Choosing takes a first look at the values, and so more than one round trip.
-    if 2 * deadline.seconds_for(columns, 1, Luck.USUAL) >= deadline.seconds_left():
+    if 2 * deadline.seconds_for(columns, 1, Quantile.MEDIAN) >= deadline.seconds_left():
         return 1.0
-    return deadline.seconds_left() / deadline.seconds_for(columns, problem.rows, Luck.USUAL)
+    return deadline.seconds_left() / deadline.seconds_for(columns, problem.rows, Quantile.MEDIAN)
 
 
 class ExhaustiveSearch(Search):

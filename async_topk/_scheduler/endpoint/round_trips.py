@@ -67,12 +67,15 @@ class RoundTrips:
 
     def _fit(self) -> Forecast:
         self._new_samples = 0
-        line = Forecast(*fitted_line(self._samples), spread=0.0)
+        line = self._line(self._fitted or Forecast(0.0, 0.0, 0.0))
         if self._follow_a_shift(line):
-            line = Forecast(*fitted_line(self._samples), spread=0.0)
+            line = self._line(line)
         factors = sorted(self._latest_factors(line, _WINDOW))
         tail = max(factors[round(_TAIL * (len(factors) - 1))], 1.0)
         return line._replace(spread=math.log(tail) / _TAIL_SCORE + _FIRST_SPREAD / len(factors))
+
+    def _line(self, earlier: Forecast) -> Forecast:
+        return Forecast(*fitted_line(self._samples, (earlier.base, earlier.per_id)), spread=0.0)
 
     def _follow_a_shift(self, line: Forecast) -> bool:
         """Moves older samples to the level of the latest, if that has changed. They still show the slope."""

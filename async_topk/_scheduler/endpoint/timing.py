@@ -12,18 +12,24 @@ _FEWEST_SAMPLES = 4
 _SHORTEST_PIECE = 0.002
 
 
-def fitted_line(samples: Iterable[tuple[float, float]]) -> tuple[float, float]:
-    """Fits seconds = base + per_id * ids on medians, so that stalls do not bend the line."""
+def fitted_line(samples: Iterable[tuple[float, float]], earlier: tuple[float, float]) -> tuple[float, float]:
+    """Fits seconds = base + per_id * ids on medians, so that stalls do not bend the line.
+
+    The `earlier` line keeps its slope where the samples' sizes are too much alike to refute it.
+    """
     ordered = sorted(samples)
     middle = (ordered[0][0] + ordered[-1][0]) / 2
     small = [sample for sample in ordered if sample[0] <= middle]
     large = ordered[len(small) :]
-    per_id = 0.0
+    base, per_id = earlier
     if large:
         (few, quick), (many, slow) = (map(median, zip(*half, strict=True)) for half in (small, large))
         # A gap that noise could explain is no slope.
         if slow > 1.5 * quick:
             per_id = min((slow - quick) / (many - few), slow / many)
+        elif base + per_id * many > 2 * (base + per_id * few):
+            per_id = 0.0
+    per_id = min(per_id, median(seconds / ids for ids, seconds in ordered))
     return max(0.0, median(seconds - per_id * ids for ids, seconds in ordered)), per_id
 
 
@@ -49,6 +55,10 @@ class LatencyModel:
             self._next_fit += min(1 + self._seen // 4, 4 * _WINDOW)
             self._fit()
 
+    @property
+    def grows_with_ids(self) -> bool:
+        return self._per_id > 0
+
     def typical(self, ids: int) -> float | None:
         return self._base + self._per_id * ids if self._seen else None
 
@@ -65,7 +75,7 @@ class LatencyModel:
     def _fit(self) -> None:
         ordered = sorted(self._samples)
         self.varied |= ordered[-1][0] >= 2 * ordered[0][0]
-        self._base, self._per_id = fitted_line(ordered)
+        self._base, self._per_id = fitted_line(ordered, (self._base, self._per_id))
         factors = sorted(seconds / max(self._base + self._per_id * ids, 1e-9) for ids, seconds in ordered)
         self._slow_factor = factors[int(0.9 * (len(factors) - 1))]
 

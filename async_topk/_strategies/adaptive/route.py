@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from async_topk._search.deadline import Deadline, Luck
+from async_topk._search.deadline import Deadline, Quantile
 from async_topk._search.problem import Problem
 from async_topk._strategies.adaptive.plan import Plan
 
@@ -59,14 +59,14 @@ class Router:
         deadline, left = self._deadline, self._deadline.seconds_left()
         ahead = tuple(stop for stop in stops if stop > start)
         readers = self._readers(start, rows, ahead)
-        if self._seconds(start, ahead, readers, Luck.BAD) < left:
+        if self._seconds(start, ahead, readers, Quantile.TAIL) < left:
             return Route(ahead, rows)
-        paths = self._paths(start, ahead, readers, Luck.BAD)
+        paths = self._paths(start, ahead, readers, Quantile.TAIL)
         if fitting := [path for path in paths if path.seconds < left]:
             return Route(fitting[-1].stops, rows)
-        if self._seconds(start, paths[0].stops, readers, Luck.GOOD) < left:
+        if self._seconds(start, paths[0].stops, readers, Quantile.LOW) < left:
             return Route(paths[0].stops, rows)
-        late = tuple(c for c in self._columns(start, self._end) if not deadline.fits([c], 1, Luck.GOOD))
+        late = tuple(c for c in self._columns(start, self._end) if not deadline.fits([c], 1, Quantile.LOW))
         if late:
             return self._despite(late, start, rows, ahead)
         return self._narrowed(start, rows, ahead) or Route(paths[0].stops, rows)
@@ -74,7 +74,9 @@ class Router:
     def _despite(self, late: tuple[int, ...], start: int, rows: int, ahead: tuple[int, ...]) -> Route:
         """No cut behind a late column will be reached, so the later columns are read beside it."""
         ahead = tuple(stop for stop in ahead[:-1] if set(late).isdisjoint(self._columns(start, stop)))
-        paths = self._paths(start, (*ahead, self._end), self._readers(start, rows, ahead), Luck.BAD, late)
+        paths = self._paths(
+            start, (*ahead, self._end), self._readers(start, rows, ahead), Quantile.TAIL, late
+        )
         fitting = [path for path in paths if path.seconds < self._deadline.seconds_left()]
         return Route((fitting or paths[:1])[-1].stops, rows, late)
 
@@ -85,7 +87,7 @@ class Router:
             readers = {stop: min(max(int(share * count), self._k), count) for stop, count in readers.items()}
             if start < 0:
                 readers[start] = rows  # Before anything is read, no row is better than another.
-            fastest = self._paths(start, ahead, readers, Luck.USUAL)[0]
+            fastest = self._paths(start, ahead, readers, Quantile.MEDIAN)[0]
             if fastest.seconds < self._deadline.seconds_left():
                 return Route(fastest.stops, readers[start])
         return None
@@ -94,12 +96,19 @@ class Router:
         """How many rows are expected to go on from each checkpoint."""
         return {start: rows} | {stop: min(self._survivors[stop], rows) for stop in ahead if stop < self._end}
 
-    def _seconds(self, start: int, stops: Sequence[int], readers: dict[int, int], luck: Luck) -> float:
+    def _seconds(
+        self, start: int, stops: Sequence[int], readers: dict[int, int], quantile: Quantile
+    ) -> float:
         stages = pairwise((start, *stops))
-        return sum(self._deadline.seconds_for(self._columns(a, b), readers[a], luck) for a, b in stages)
+        return sum(self._deadline.seconds_for(self._columns(a, b), readers[a], quantile) for a, b in stages)
 
     def _paths(
-        self, start: int, ahead: Sequence[int], readers: dict[int, int], luck: Luck, late: Sequence[int] = ()
+        self,
+        start: int,
+        ahead: Sequence[int],
+        readers: dict[int, int],
+        quantile: Quantile,
+        late: Sequence[int] = (),
     ) -> list[_Path]:
         """Every route that no other beats in both time and money, from the fastest to the cheapest."""
         best = {start: [_Path(0.0, 0.0, ())]}
@@ -107,7 +116,7 @@ class Router:
             paths = []
             for before, earlier in best.items():
                 columns = [column for column in self._columns(before, stop) if column not in late]
-                seconds = self._deadline.seconds_for(columns, readers[before], luck)
+                seconds = self._deadline.seconds_for(columns, readers[before], quantile)
                 cost = self._cost(columns, readers[before])
                 paths += [_Path(p.seconds + seconds, p.cost + cost, (*p.stops, stop)) for p in earlier]
             best[stop] = []

@@ -310,7 +310,10 @@ class AdaptiveSearch(Search):
         least = int(share >= 0.5)
         if len(cohort.rows) < self.rows:
             share = min(share, float(cohort.answered(cohort.queue[: cohort.k]).mean()))
-        k = max(int(cohort.k * share - math.sqrt(cohort.k * share * (1 - share))), least)
+        # Rows that run ahead in vain cost money. Behind a slow source that needs several waves of requests,
+        # leaving out the allowance for chance cost 1% more on training queries, and took 10% less time.
+        allowance = 0.0 if self._is_slow_going(cohort) else math.sqrt(cohort.k * share * (1 - share))
+        k = max(int(cohort.k * share - allowance), least)
         if k <= (cohorts[place + 1].k if place + 1 < len(cohorts) else 0):
             return
         rows, queue, accepted = self._cut(cohort.stop, cohort.rows[answered], k)
@@ -322,6 +325,11 @@ class AdaptiveSearch(Search):
             # Finishing is what the main cohort hopes to spare its best rows.
             rows = queue = NO_ROWS
         cohorts[place + 1 :] = [self._cohort(cohort.stop, stop, rows, queue, places)]
+
+    def _is_slow_going(self, cohort: Cohort) -> bool:
+        column = cohort.columns[0]
+        wave = self.layout.batch_sizes[column] * self.layout.concurrency[column]
+        return self.replies_are_slow and bool(len(cohort.rows) > wave)
 
     def _may_run_ahead(self, cohort: Cohort) -> bool:
         layout, plan = self.layout, self._plan

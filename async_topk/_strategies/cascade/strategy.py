@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from async_topk._attribute import Attribute
 from async_topk._checks import progress_reporter, real_number, whole_number
 from async_topk._errors import ArgumentError
-from async_topk._search.deadline import Luck
+from async_topk._search.deadline import Quantile
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import contested, past_queries
 from async_topk._search.pricing import spendable
@@ -198,7 +198,7 @@ def _needs_one_round_trip(problem: Problem, split: Split, shortlist: int) -> boo
     in_turn = deadline.seconds_for(split.first, rows) + deadline.seconds_for(split.rest, shortlist)
     if in_turn < deadline.seconds_left():
         return False
-    return deadline.seconds_for(whole.rest, rows) < in_turn and deadline.fits(whole.rest, rows, Luck.GOOD)
+    return deadline.seconds_for(whole.rest, rows) < in_turn and deadline.fits(whole.rest, rows, Quantile.LOW)
 
 
 def _filled(split: Split, shortlist: int, rows: int) -> int:

@@ -261,7 +261,7 @@ def _centred(matrix: Floats, scores: Floats, k: int) -> tuple[Floats, Floats]:
 
 
 def _cautious_recalls(needed: list[Ints], lengths: Floats) -> Floats:
-    """Mean recall less half a standard error, as the cheapest of many settings tends to be a lucky one."""
+    """Mean recall less half a standard error, as the cheapest of many settings tends to be one that did well by chance."""
     recalls = np.array([np.searchsorted(each, lengths, side="right") / len(each) for each in needed])
     cautious: Floats = recalls.mean(axis=0) - recalls.std(axis=0) / math.sqrt(len(needed)) / 2
     return cautious
