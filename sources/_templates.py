@@ -35,7 +35,7 @@ class Inputs(NamedTuple):
 
     def each(self) -> list["Inputs"]:
         """The inputs of each candidate by itself."""
-        texts = self.texts or [None] * len(self.ids)
+        texts: Sequence[str | None] = self.texts or [None] * len(self.ids)
         return [Inputs.of_one(id_, text, self.context) for id_, text in zip(self.ids, texts, strict=True)]
 
     def needed_texts(self) -> list[str]:
