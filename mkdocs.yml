@@ -17,6 +17,9 @@ validation:
 
 markdown_extensions:
   - pymdownx.superfences
+  - pymdownx.snippets:
+      base_path: !relative $config_dir
+      check_paths: true
   - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
@@ -27,33 +30,49 @@ plugins:
           options:
             extensions: [docs/site_reference.py]
             filters: ["!^_"]
+            heading_level: 3
             inherited_members: true
+            line_length: 80
+            members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 
+# site_hooks.py makes these pages, and others link to them.
+not_in_nav: |
+  examples/
+  flights.md
+
 nav:
   - Start:
-      - index.md
+      - Overview: index.md
       - guides/reranking.md
       - guides/ranking.md
       - terms.md
-  - Tasks:
+  - Rerank passages:
+      - reranker.md
+      - judges.md
+      - integrations.md
+      - serve.md
+  - Rank by any attributes:
       - queries.md
+      - sources.md
+      - models.md
+  - Save money:
       - self-tuning.md
       - strategies.md
-      - models.md
-      - sources.md
       - prices.md
-      - failures.md
       - caching.md
-      - integrations.md
       - history.md
       - evaluating.md
+  - Run it:
+      - failures.md
       - cli.md
       - config.md
       - mock-server.md

@@ -1,4 +1,4 @@
-"""Makes the README the site's first page. MkDocs calls these two hooks."""
+"""Adds the README, the examples and a few other files to the site. MkDocs calls these two hooks."""
 
 import posixpath
 import re
@@ -7,23 +7,34 @@ from typing import Any
 
 from mkdocs.structure.files import File, Files
 
-README = Path(__file__).parent.parent / "README.md"
-LINK = re.compile(r"\[([^\]]*)\]\((?!https?:|#)([^)]+)\)")
+ROOT = Path(__file__).parent.parent
+# Each of these pages of the site is made from a file outside docs/.
+ORIGINS = {
+    "index.md": "README.md",
+    "flights.md": "async_topk/_data/README.md",
+    **{f"examples/{path.stem}.md": f"examples/{path.name}" for path in ROOT.glob("examples/*.py")},
+}
+PAGES = {origin: page for page, origin in ORIGINS.items()}
+RELATIVE_LINK = re.compile(r"\]\((?!https?:)(?P<path>[^)#]+)(?P<anchor>#[^)]*)?\)")
 
 
 def on_files(files: Files, config: Any) -> Files:
-    text = LINK.sub(lambda link: f"[{link[1]}](../{link[2]})", README.read_text(encoding="utf-8"))
-    files.append(File.generated(config, "index.md", content=text.replace("](../docs/", "](")))
+    for page, origin in ORIGINS.items():
+        text = (ROOT / origin).read_text(encoding="utf-8")
+        if origin.endswith(".py"):
+            text = f"# `{origin}`\n\n```python\n{text}```\n"
+        files.append(File.generated(config, page, content=text))
     return files
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    """A link to a file of the repository that is no part of the site becomes that file's path."""
+    """Links are written to work in the repository, and this points them at the site's pages."""
+    here = page.file.src_uri
+    folder = posixpath.dirname(ORIGINS.get(here, f"docs/{here}"))
 
-    def inside(link: re.Match[str]) -> str:
-        path = posixpath.normpath(posixpath.join("docs", posixpath.dirname(page.file.src_uri), link[2]))
-        return (
-            link[0] if path.startswith("docs/") else link[1] if path in link[1] else f"{link[1]} (`{path}`)"
-        )
+    def in_site(link: re.Match[str]) -> str:
+        path = posixpath.normpath(posixpath.join(folder, link["path"]))
+        target = PAGES.get(path, path.removeprefix("docs/"))
+        return f"]({posixpath.relpath(target, posixpath.dirname(here) or '.')}{link['anchor'] or ''})"
 
-    return LINK.sub(inside, markdown)
+    return RELATIVE_LINK.sub(in_site, markdown)
