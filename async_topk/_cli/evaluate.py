@@ -38,7 +38,6 @@ from async_topk._history import History
 
 _TEST_SHARE = 0.3
 _FITTED_BY_DEFAULT = ("adaptive", "cascade", "pr", "mpro")
-_check_plot = check_plot
 
 
 _NOTES = """\
