@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import xgboost
 
 from async_topk import (
     Adaptive,
@@ -23,6 +24,7 @@ from async_topk import (
 from async_topk._categories import values_of
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import checked_matrices
+from async_topk._search.models import load_model
 from tests.models.shops import free_attributes, kinds, offers, trained
 
 PAST = offers(200, 5).assign(qid=np.arange(200) // 50)
@@ -74,13 +76,13 @@ def test_frames_give_the_models_own_scores(dtype):
 
 
 def test_words_for_no_value_are_missing_unless_the_column_is_declared(tmp_path):
-    (tmp_path / "past.csv").write_text("id,shop\n1,acme\n2,NA\n3,\n4,?\n5,007\n6,mart\n")
+    (tmp_path / "past.csv").write_text("id,shop\n1,acme \n2,NA\n3,\n4,?\n5,007\n6,mart\n")
     found, declared = (
         values_of(read_history(tmp_path / "past.csv", [Attribute("shop")], categories=names)[0].ravel())
         for names in ([], ["shop"])
     )
     assert list(map(str, found)) == ["acme", "nan", "nan", "?", "007", "mart"]
-    assert list(map(str, declared)) == ["acme", "NA", "nan", "?", "007", "mart"]
+    assert list(map(str, declared)) == ["acme ", "NA", "nan", "?", "007", "mart"]
 
 
 def test_text_among_numbers_is_still_a_mistake(tmp_path):
@@ -141,3 +143,20 @@ def test_a_strategy_knows_its_catboost_model_in_another_process(tmp_path):
     printed = subprocess.run(command, input=given, stdout=subprocess.PIPE, check=True).stdout
     [report] = evaluate([strategy], history, PRICED, 5, score=model).values()
     assert float(printed) == report.recall.mean
+
+
+def test_a_strategy_that_was_fitted_to_all_the_trees_of_a_file_runs_with_a_warning(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(10, 60, 2))
+    flat = rows.reshape(-1, 2)
+    target = flat[:, 0] + np.random.default_rng(1).normal(size=600)
+    model = xgboost.XGBRegressor(n_estimators=30, early_stopping_rounds=10, n_jobs=1)
+    model.fit(flat[:400], target[:400], eval_set=[(flat[400:], target[400:])], verbose=False)
+    model.save_model(tmp_path / "model.json")
+    attributes, known = [Attribute(name, cost=0) for name in "ab"], {"a": rows[0, :, 0], "b": rows[0, :, 1]}
+    for fitted_to, warns in ((model.get_booster(), True), (model, False)):
+        options = {"known": known, "strategy": Cascade.fit(rows, attributes, 5, score=fitted_to)}
+        result = top_k_blocking(
+            attributes, range(60), 5, score=load_model(tmp_path / "model.json"), **options
+        )
+        assert any("after the model's best round" in warning for warning in result.warnings) == warns
+        assert result.items[0].score == pytest.approx(model.predict(rows[0]).max())

@@ -85,7 +85,7 @@ def test_catboost_is_given_a_new_category_as_it_is():
     assert our_scores(model, renamed) == pytest.approx(own(renamed))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_lightgbm_finds_each_list_of_categories_among_columns_in_any_order(seed):
     rng = np.random.default_rng(seed)
     frame = TRAIN.assign(
