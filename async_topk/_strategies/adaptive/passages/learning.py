@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from async_topk._strategies.adaptive.passages.inputs import Inputs
-from async_topk._strategies.adaptive.passages.model import KERNELS, Model, ScoreScale, kernels
+from async_topk._strategies.adaptive.passages.model import KERNELS, Kernels, Model, ScoreScale
 from async_topk._types import Floats
 
 # On the training queries of the benchmarks, more queries, rows or steps than these saved nothing, and any
@@ -39,7 +39,7 @@ def lessons_of(inputs: Sequence[Inputs], scores: Sequence[Floats]) -> list[Lesso
         spread = np.linspace(0, len(rest) - 1, min(len(rest), _OTHER_ROWS)).astype(np.intp)
         rows = np.concatenate([best, rest[spread]])
         part = own_inputs.take(rows)
-        entries = kernels(part, np.arange(len(rows))).reshape(KERNELS, -1)
+        entries = Kernels(part).between(np.arange(len(rows))).reshape(KERNELS, -1)
         lessons.append(Lesson(part.table, entries, own_scores[rows], own_scores))
     return lessons
 

@@ -14,7 +14,7 @@ from async_topk._types import Floats, Ints
 
 # After a kernel for each factor come one for the distance between two rows' inputs, and one for noise.
 KERNELS = FACTORS + 2
-_LEVEL, _VECTORS, _DISTANCE = 0, FACTORS - 2, FACTORS
+_LEVEL, _VECTORS, _STANDARDISED, _DISTANCE = 0, FACTORS - 2, FACTORS - 1, FACTORS
 # A score is a grade if this share of history's rows have it, and they are not all of one query.
 _LEAST_GRADE_SHARE = 0.01
 
@@ -76,29 +76,26 @@ class Model:
         return cls(ScoreScale(normal, grades[:, 0], grades[:, 1:]), float(level), slopes, weights)
 
 
-def kernels(inputs: Inputs, rows: Ints) -> Floats:
-    """Each kernel's entries between these rows and all rows."""
-    entries = np.zeros((KERNELS, len(rows), len(inputs.table)))
-    for kernel, factor in enumerate(inputs.factors):
-        # A matrix product would wake a pool of threads, which then spin for longer than the query takes.
-        np.einsum("if,jf->ij", factor[rows], factor, out=entries[kernel])
-    squares = _squares(inputs.factors[-1])
-    entries[_DISTANCE] = np.exp(entries[FACTORS - 1] - (squares[rows, None] + squares) / 2)
-    entries[:, np.arange(len(rows)), rows] = _diagonals(inputs.take(rows))
-    return entries
+class Kernels:
+    """The kernels of a query are the ways in which its rows can be alike."""
 
+    def __init__(self, inputs: Inputs) -> None:
+        self._factors = inputs.factors
+        self.diagonals: Floats = np.ones((KERNELS, len(inputs.table)))
+        self.diagonals[:FACTORS] = [np.einsum("if,if->i", factor, factor) for factor in inputs.factors]
+        # What a vector leaves out of its passage is that passage's alone.
+        self.diagonals[_VECTORS] = np.maximum(self.diagonals[_VECTORS], 1)
 
-def _diagonals(inputs: Inputs) -> Floats:
-    diagonals = np.ones((KERNELS, len(inputs.table)))
-    diagonals[:FACTORS] = [_squares(factor) for factor in inputs.factors]
-    # What a vector leaves out of its passage is that passage's alone.
-    diagonals[_VECTORS] = np.maximum(diagonals[_VECTORS], 1)
-    return diagonals
-
-
-def _squares(factor: Floats) -> Floats:
-    squares: Floats = np.einsum("if,if->i", factor, factor)
-    return squares
+    def between(self, rows: Ints) -> Floats:
+        """Each kernel's entries between these rows and all rows."""
+        entries = np.zeros((KERNELS, len(rows), self.diagonals.shape[1]))
+        for kernel, factor in enumerate(self._factors):
+            # A matrix product would wake a pool of threads, which then spin for longer than the query takes.
+            np.einsum("if,jf->ij", factor[rows], factor, out=entries[kernel])
+        squares = self.diagonals[_STANDARDISED]
+        entries[_DISTANCE] = np.exp(entries[_STANDARDISED] - (squares[rows, None] + squares) / 2)
+        entries[:, np.arange(len(rows)), rows] = self.diagonals[:, rows]
+        return entries
 
 
 class Prior:
@@ -109,15 +106,15 @@ class Prior:
 
     def __init__(self, model: Model, inputs: Inputs) -> None:
         self.scale = model.scale
+        self._kernels, self._weights = Kernels(inputs), model.kernel_weights
         self.means: Floats = model.level + np.einsum("if,f->i", inputs.table, model.slopes)
-        self.variances: Floats = np.einsum("k,ki->i", model.kernel_weights, _diagonals(inputs))
+        self.variances: Floats = np.einsum("k,ki->i", self._weights, self._kernels.diagonals)
         self.shared_variance = float(model.kernel_weights[_LEVEL])
-        self._inputs, self._weights = inputs, model.kernel_weights
         self._covariances: dict[int, Floats] = {}
 
     def covariances(self, rows: Ints) -> Floats:
         """Between these rows and all rows. A fit asks for the same rows at every knob, so they are kept."""
         if new := [row for row in rows.tolist() if row not in self._covariances]:
-            entries = np.einsum("k,kij->ij", self._weights, kernels(self._inputs, np.array(new)))
+            entries = np.einsum("k,kij->ij", self._weights, self._kernels.between(np.array(new)))
             self._covariances.update(zip(new, entries, strict=True))
         return np.array([self._covariances[row] for row in rows.tolist()])
