@@ -10,11 +10,13 @@ import pytest
 
 from async_topk import ArgumentError, Attribute, FormatError, read_history
 from async_topk._history import append_query, check_recordable
+from async_topk._passages import Passages
 from tests.history.samples import ATTRIBUTES, VALUES, listed
 
 NAMES = ["price", "click_rate"]
 VERSION_1 = (Path(__file__).parent / "fixtures" / "recorded-v1.jsonl").read_bytes()
 VERSION_2 = (Path(__file__).parent / "fixtures" / "recorded-v2.jsonl").read_bytes()
+VERSION_3 = (Path(__file__).parent / "fixtures" / "recorded-v3.jsonl").read_bytes()
 
 
 @pytest.fixture
@@ -35,6 +37,23 @@ def test_version_2_opens(read):
     assert (first.weights, first.units) == ({"price": -0.5}, {"click_rate": 1.5})
     assert first.tokens["click_rate"].tolist() == [[120, 1], [48.5, 1]]
     assert (second.weights, second.tokens, second.units) == ({"click_rate": 2}, None, None)
+
+
+def test_version_3_opens_with_the_features_that_are_computed_today(read):
+    past = read(VERSION_3)
+    today = Passages.of(
+        "Do cats sleep a lot?", ["Cats sleep 15 hours a day.", "A lot of dogs sleep outside."]
+    )
+    assert listed(past) == VALUES
+    assert past._queries[1].passages is None
+    for name in ("features", "profiles", "vectors"):
+        assert getattr(past._queries[0].passages, name) == pytest.approx(getattr(today, name), abs=2e-3)
+
+
+def test_queries_of_one_name_stay_apart(path):
+    append_query(path, ["x"], NAMES, [[1, 2]], name="shoes")
+    append_query(path, ["x"], NAMES, [[3, 4]], name="shoes")
+    assert read_history(path, ATTRIBUTES).queries == ("shoes", "shoes")
 
 
 def test_a_version_1_file_takes_queries_of_both_versions(path):

@@ -13,6 +13,7 @@ import numpy as np
 
 from async_topk import PR, UB, Adaptive, Attribute, Cascade, Exhaustive, Limits, MPro, Sample
 from async_topk._search.layout import Layout
+from tests.passages import world
 from tests.strategies.driving import drive
 
 FOLDER = Path(__file__).parent / "v1"
@@ -56,16 +57,23 @@ RECIPES = {
     "adaptive-model": lambda: Adaptive.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9, score=product),
     "adaptive-grades-model": lambda: Adaptive.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9, score=grade),
     "cascade-model": lambda: Cascade.fit(queries(30, 0), ATTRIBUTES, k=3, recall=0.9, score=product),
+    "adaptive-passages": lambda: world.fitted(10),
 }
 
 
 def decisions(strategy, name=""):
-    score = None if not name.endswith("model") else grade if "grades" in name else product
-    layout = Layout([replace(attribute, limits=ONE_AT_A_TIME) for attribute in ATTRIBUTES], score)
+    attributes, k, asked = ATTRIBUTES, 3, [(matrix, None) for matrix in queries(3, 1)]
+    if name.endswith("passages"):
+        attributes, k = world.ATTRIBUTES, world.K
+        asked = [(each.values, each.passages) for each in world.unseen(3)]
+    score = None
+    if name.endswith("model"):
+        score = grade if "grades" in name else product
+    layout = Layout([replace(attribute, limits=ONE_AT_A_TIME) for attribute in attributes], score)
     strategy._check(layout)
     made = []
-    for matrix in queries(3, 1):
-        search, probes, cost = drive(strategy, layout, matrix, 3, np.random.default_rng(0))
+    for matrix, passages in asked:
+        search, probes, cost = drive(strategy, layout, matrix, k, np.random.default_rng(0), passages=passages)
         cells = sorted((int(row), int(column)) for row, column in probes)
         digest = hashlib.sha256(json.dumps(cells).encode()).hexdigest()[:16]
         made.append({"winners": search.winners().tolist(), "cost": cost, "cells": digest})
@@ -76,5 +84,6 @@ if __name__ == "__main__":
     for name in sys.argv[1:]:
         strategy = RECIPES[name]()
         path = FOLDER.with_name(f"v{strategy._format_version()}") / f"{name}.json"
+        path.parent.mkdir(exist_ok=True)
         strategy.save(path)
         path.with_suffix(".decisions").write_text(json.dumps(decisions(strategy, name)) + "\n")
