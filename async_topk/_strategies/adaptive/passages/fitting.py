@@ -1,5 +1,6 @@
 """Learns a passage plan from the past queries that have passages, and calibrates it on held-out ones."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -182,6 +183,11 @@ class HeldOut:
         count = min(len(self._queries), max(_QUERIES_FOR_OTHER_TERMS, 2 * queries_needed(goal)))
         while pending:
             recalls, costs, _, forecasts = self._replayed([(knob, terms) for terms in pending], count)
+            floored = [terms.min_score > -math.inf for terms in pending]
+            if any(floored) and count < queries_needed(goal):
+                # Few winners reach a high minimum, so a short history judges all the minimums together.
+                for table in (recalls, forecasts):
+                    table[:, floored] = table[:, floored].mean(axis=1, keepdims=True)
             _, passes = judge_knobs(recalls, self._overconfidence * forecasts.mean(axis=0), goal)
             for terms, passed, cost in zip(pending, passes, costs.mean(axis=0).tolist(), strict=True):
                 if passed or knob == last:

@@ -49,6 +49,8 @@ class PassageSearch(Search):
         self._tariff = Tariff(self.layout.prices, self._late, self.rows, problem.row_prices)
         self._rounds = buying_rounds(plan.rounds, plan.first, self.layout)
         self._given_up = 0
+        # A list that is longer than any in history leaves more rows unread, so each may risk less.
+        self._caution = min(plan.coverage.most_rows / self.rows, 1.0)
         self._for_sale = np.ones(self.rows, np.bool_)
         self._belief: Belief | None = None
         self._bought = NO_ROWS
@@ -89,8 +91,8 @@ class PassageSearch(Search):
         offer = Offer(belief.stakes(self.k, self.problem.min_score), self._for_sale, self._tariff, self.k)
         affordable = offer.affordable(self.money)
         while True:
-            rounds_in_all = self._plan.rounds - self._given_up
-            wanted = offer.wanted(self._plan.least_chance(rounds_in_all, self.problem.min_score))
+            least_chance = self._plan.least_chance(self._plan.rounds - self._given_up, self.problem.min_score)
+            wanted = offer.wanted(least_chance * self._caution)
             rows = offer.purchase(min(wanted, affordable), self._rounds)[:affordable]
             if not len(rows) or self._rounds == 1 or self.rounds_left(self._late, len(rows)) >= self._rounds:
                 break
