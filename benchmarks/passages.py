@@ -39,6 +39,8 @@ from benchmarks.passage_data import (
 
 K = 5
 RECALL = 0.95
+# Each split is judged on this many of the queries that it leaves out.
+_UNSEEN = 25
 _TARGETS = (0.8, 0.9, 0.95)
 _LAYOUT = Layout(ATTRIBUTES)
 
@@ -101,9 +103,9 @@ def _answer(strategy: Adaptive, query: PassageQuery, min_score: float = -math.in
 def _settings(strategy: Adaptive) -> list[Adaptive]:
     """The strategy at knobs that mean the same in every fit."""
     if plan := strategy._passage_plan:
-        knobs = [*range(3, 48, 3), 54, 62, 75, len(plan.least_chances) - 1]
+        knobs = [9, 15, *range(19, 38, 3), 43, 52, len(plan.least_chances) - 1]
         return [strategy._with_passage_knob(plan, knob) for knob in knobs]
-    knobs = [*range(0, 54, 3), len(strategy._plan.margins) - 1]
+    knobs = [*range(0, 54, 4), len(strategy._plan.margins) - 1]
     return [replace(strategy, _calibration=strategy._calibration._replace(knob=knob)) for knob in knobs]
 
 
@@ -261,7 +263,7 @@ def _split_recalls(queries: Queries, count: int) -> list[object]:
         held_out = try_passages(bounded_sample(past, K), layout, goals[-1], (0, 1), remote=True)
         assert held_out is not None
         calibrations = [held_out.calibration(goal) for goal in goals]
-        unseen = bounded_sample(past_queries(history_of(shuffled[size:]), _LAYOUT)[0], K)
+        unseen = bounded_sample(past_queries(history_of(shuffled[size : size + _UNSEEN]), _LAYOUT)[0], K)
         first, model = held_out.first, held_out.model()
         replays = (Replay(first, model, inputs_of(first, query), query, K) for query in unseen)
         chances = [LEAST_CHANCES[each.knob] for each in calibrations]

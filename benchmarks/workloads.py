@@ -20,7 +20,7 @@ _LONE_PREDICTORS = (("dl100", "minilm", True), ("dl1000", "splade", True), ("dl1
 
 
 class Workload(NamedTuple):
-    """`train` and `test` hold one matrix per query, with NaN for a missing value if there is a `score`."""
+    """A workload has one matrix for each query. A missing value stays NaN if there is a `score`."""
 
     name: str
     attributes: list[Attribute]

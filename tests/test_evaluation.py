@@ -20,7 +20,7 @@ from async_topk import (
 )
 from async_topk._history.history import History, Query
 
-ATTRIBUTES = [Attribute("cheap", 1.0, 1, request_cost=2), Attribute("dear", -0.7, 9, missing=0.5)]
+ATTRIBUTES = [Attribute("cheap", 1.0, 1, request_cost=2), Attribute("expensive", -0.7, 9, missing=0.5)]
 HISTORY = [np.random.default_rng(seed).standard_normal((100 + 10 * seed, 2)) for seed in range(8)]
 CASCADE = Cascade(first=["cheap"], complete=15)
 
@@ -115,7 +115,7 @@ def recorded(attributes, matrices, **fields):
 
 
 def test_ndcg_by_hand():
-    attributes = [Attribute("distance", 0, 1), Attribute("dear", 1, 3)]
+    attributes = [Attribute("distance", 0, 1), Attribute("expensive", 1, 3)]
     matrix = np.array([[0.1, 3], [0.3, 4], [0.2, 2], [0.4, 1]])
     labels = [np.array([3, np.nan, 1, -2]), np.zeros(4), np.full(4, np.nan)]
     history = recorded(attributes, [matrix] * 3, labels=labels)
@@ -123,7 +123,7 @@ def test_ndcg_by_hand():
     expected = (3 / np.log2(3)) / (3 + 1 / np.log2(3))
     assert evaluation["Exhaustive"].ndcg.per_query == pytest.approx((expected, 0))
     assert evaluation.everything == pytest.approx((1, 1, 1, expected / 2))
-    assert evaluation.alone["dear"] == pytest.approx((0.75, 1, 1, expected / 2))
+    assert evaluation.alone["expensive"] == pytest.approx((0.75, 1, 1, expected / 2))
     assert evaluation.alone["distance"] == pytest.approx((0.25, 0.5, 1, 1 / 2))
     assert "distance alone" in str(evaluation)
 
@@ -176,7 +176,7 @@ def test_each_candidate_costs_its_own_tokens_and_known_values_take_no_round_trip
 
 
 def test_weights_are_the_recorded_ones_or_a_sample_dealt_in_turn():
-    sample = [{"dear": 0.0}, {"dear": -9.0, "cheap": 0.1}]
+    sample = [{"expensive": 0.0}, {"expensive": -9.0, "cheap": 0.1}]
     history = recorded(ATTRIBUTES, HISTORY, weights=sample * 4)
     expected = []
     for number, matrix in enumerate(HISTORY):
@@ -237,7 +237,7 @@ def test_cost_against_round_trips(tmp_path):
         ({"weights": []}, "weights is empty"),
         ({"weights": [1.0, 2.0]}, "weights must map attribute names"),
         ({"weights": {"dera": 1.0}}, "'dera', which is no attribute"),
-        ({"weights": {"dear": 1.0}, "score": np.sum}, "the score is a model"),
+        ({"weights": {"expensive": 1.0}, "score": np.sum}, "the score is a model"),
         ({"progress": 3}, "progress must be a function"),
     ],
 )

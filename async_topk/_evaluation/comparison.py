@@ -21,6 +21,9 @@ from async_topk._search.search import best_rows
 from async_topk._search.strategy import Strategy, checked_strategy
 from async_topk._types import Floats, Ints
 
+# An interval ends at the most that its measure can be.
+_MOST = {"recall": 1.0}
+
 
 def evaluate(
     strategies: Strategy | Iterable[Strategy] | Mapping[str, Strategy],
@@ -107,9 +110,7 @@ def evaluate(
     for name, strategy in named.items():
         outcomes = outcomes_of(strategy)
         measures = {
-            key: Measure._of(
-                [getattr(o, key) for o in outcomes], confidence, 1.0 if key == "recall" else math.inf
-            )
+            key: Measure._of([getattr(o, key) for o in outcomes], confidence, _MOST.get(key, math.inf))
             for key in MEASURES
         }
         ndcgs = truth.ndcgs(outcomes)

@@ -28,7 +28,7 @@ _COST_AXIS = "cost, as a fraction of reading everything"
 
 @dataclass(frozen=True)
 class Measure:
-    """A mean over queries, with its Student's t interval.
+    """A measure is a mean over queries, with its Student's t interval.
 
     The interval is too narrow when only a few queries differ from the rest.
 
@@ -60,14 +60,14 @@ class Measure:
 
 
 class Point(NamedTuple):
-    """A point on a strategy's curve of mean recall against mean cost."""
+    """This is a point on a strategy's curve of mean recall against mean cost."""
 
     cost_fraction: float
     recall: float
 
 
 class Means(NamedTuple):
-    """What one way of answering comes to, as means over the queries.
+    """These are the results of one way of answering, as means over the queries.
 
     Attributes:
         cost_fraction: The cost, as a fraction of reading everything.
@@ -106,7 +106,7 @@ def frontier(points: Iterable[Point]) -> tuple[Point, ...]:
 
 @dataclass(frozen=True)
 class Report:
-    """One strategy's results.
+    """A report holds one strategy's results.
 
     Attributes:
         recall: The share of the true top k that was returned. Candidates that tie the k-th score fill only
@@ -159,7 +159,7 @@ class Report:
 
 @dataclass(frozen=True, repr=False)
 class Evaluation(Mapping[str, Report]):
-    """A mapping from each strategy's name to its `Report`. Printing it gives tables.
+    """An evaluation maps each strategy's name to its `Report`. Printing it gives tables.
 
     Attributes:
         k: How many winners each query asked for.

@@ -13,7 +13,7 @@ from async_topk._types import Floats, Ints
 
 
 class Query(NamedTuple):
-    """One past query.
+    """This is the record of one past query. Released pickles know the class by this name.
 
     gaps: where `values` holds an attribute's `missing` value, as `np.nonzero` gives it.
     labels: each row's relevance, NaN where it was not judged.
@@ -35,7 +35,7 @@ class Query(NamedTuple):
 
 
 class History(Sequence[Floats]):
-    """One matrix per query, with a row per candidate and a column per attribute.
+    """A history holds one matrix per query, with a row per candidate and a column per attribute.
 
     Queries come in the order of their first rows, and a slice is a `History` too. A missing value is its
     attribute's `missing`, or NaN for an attribute that states neither that nor a weight. A category that is

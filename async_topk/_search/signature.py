@@ -19,7 +19,9 @@ _WITNESSES = 64
 
 @dataclass(frozen=True)
 class Signature:
-    """Prices may change without making a strategy wrong, so they are no part of it.
+    """A signature identifies the attributes and the score that a strategy was fitted for.
+
+    Prices may change without making a strategy wrong, so they are no part of it.
 
     missing: None where a missing value stays NaN.
     witnesses: for a model, rows of values, each followed by the model's score. They tell one model from
@@ -64,11 +66,10 @@ class Signature:
         for what, fitted, current in pairs:
             for name, old, new in zip(self.names, fitted, current, strict=True):
                 if old != new:
+                    remedy = ", or give Adaptive.fit a sample of weights=" if what == "weight" else ""
                     raise ArgumentError(
                         f"the strategy was fitted with {what} {old!r} for attribute {name!r}, "
-                        f"which now has {new!r}; fit it again"
-                        + ", or give Adaptive.fit a sample of weights="
-                        * (what == "weight")
+                        f"which now has {new!r}; fit it again{remedy}"
                     )
         if self.witnesses:
             remember(self.categories)

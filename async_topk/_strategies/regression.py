@@ -22,7 +22,7 @@ _IMPUTER_RIDGE = 3e-3
 
 @dataclass(frozen=True, eq=False)
 class NormalScale:
-    """Maps values to normal scores through the quantiles of history, and back.
+    """A normal scale maps values to normal scores through the quantiles of history, and back.
 
     No increasing map of the values changes their normal scores, so logits and probabilities look alike.
     """
@@ -103,7 +103,7 @@ def bent_features(values: Floats, order: Sequence[int], most_bent: int) -> tuple
 
 
 class _Step(NamedTuple):
-    """The regression of the unread columns on the first `width` features."""
+    """A step is the regression of the unread columns on the first `width` features."""
 
     width: int
     unread: Ints
@@ -114,7 +114,7 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Imputer:
-    """Fills unread values with their conditional means, given the first columns of one order.
+    """An imputer fills unread values with their conditional means, given the first columns of one order.
 
     `columns` and `knots` are `bent_features` of the whole order. `factor` is the Cholesky factor of their
     covariance, which holds the regression on every prefix. The other arrays have an entry for each column.

@@ -14,7 +14,7 @@ from async_topk._strategies.cascade.search import CascadeSearch, Ranker, Split
 
 @dataclass(frozen=True)
 class Sample(Strategy):
-    """Scores a random `fraction` of the rows, and at least k. Its cost and mean recall are that fraction.
+    """Sample scores a random `fraction` of the rows, and at least k. That is also its cost and recall.
 
     A `seed` picks the same positions in every query of one size. None picks anew each time.
     """

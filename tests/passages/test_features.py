@@ -26,7 +26,7 @@ def stems(text):
         (unicodedata.normalize("NFD", "Größe café"), "größe cafe"),
         ("rankings, ranking!", "ranki ranki"),
         ("covid19", "covid 19"),
-        ("МОСКВА", "москва"),
+        ("ДЛЯ", "для"),
         ("\uff21\uff22\uff23", "abc"),
         ("a\ud800b\x00c😀d", "a b c d"),
     ],

@@ -18,6 +18,7 @@ from async_topk import (
 )
 from tests.passages.world import (
     ATTRIBUTES,
+    LEAST_RECALL,
     ROOMY,
     WORDS,
     K,
@@ -44,16 +45,25 @@ def test_passages_halve_the_bill_and_keep_the_promise():
     without = Adaptive.fit([each.values for each in queries(24)], ATTRIBUTES, K, 0.9)
     found = report(fitted(), unseen())
     assert fitted().promised
-    assert found.recall.mean >= 0.9
+    assert found.recall.mean >= LEAST_RECALL
     assert found.cost.mean < 0.5 * report(without, unseen()).cost.mean
     assert fitted().expected_cost == pytest.approx(found.cost_fraction.mean, rel=0.2)
     assert fitted().schedule == ("retriever", "rerank")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("recall", "max_rounds"), [(0.8, 3), (0.9, 3), (0.9, 1)])
+def test_the_promise_holds_on_average_over_histories(recall, max_rounds):
+    fits = [fit(queries(20, start), recall=recall, max_rounds=max_rounds) for start in range(100, 260, 20)]
+    assert all(each.promised for each in fits)
+    assert np.mean([report(each, unseen()).recall.mean for each in fits]) >= recall
+    assert np.mean([report(each, unseen(), min_score=3.5).recall.mean for each in fits]) >= recall
+
+
 def test_five_queries_give_an_estimate_that_holds():
     found = report(fitted(5), unseen())
     assert not fitted(5).promised
-    assert found.recall.mean >= 0.9
+    assert found.recall.mean >= LEAST_RECALL
     assert found.cost_fraction.mean < 0.35
 
 
@@ -76,7 +86,7 @@ def test_a_history_in_ranked_order_teaches_no_order():
         return each._replace(values=each.values * [0, 1])
 
     strategy = fit([unscored(each.reordered(np.argsort(-each.values[:, 1]))) for each in queries(20)])
-    assert report(strategy, shuffled(map(unscored, unseen()))).recall.mean >= 0.9
+    assert report(strategy, shuffled(map(unscored, unseen()))).recall.mean >= LEAST_RECALL
 
 
 def test_the_order_is_learned_where_it_is_all_that_tells():
@@ -89,7 +99,7 @@ def test_the_order_is_learned_where_it_is_all_that_tells():
         ]
 
     found = report(fit(in_rough_order(queries(10))), in_rough_order(unseen(30)))
-    assert found.recall.mean >= 0.9
+    assert found.recall.mean >= LEAST_RECALL
     assert found.cost_fraction.mean < 0.2
 
 
@@ -101,7 +111,7 @@ def test_a_plan_that_has_the_retrievers_scores_does_not_mind_their_order():
 def test_max_rounds_counts_round_trips(max_rounds):
     found = report(fitted(12, max_rounds=max_rounds), unseen())
     assert max(found.rounds.per_query) == max_rounds
-    assert found.recall.mean >= 0.9
+    assert found.recall.mean >= LEAST_RECALL
     assert found.cost_fraction.mean < 0.5
 
 
@@ -129,7 +139,7 @@ def test_a_small_model_is_read_first_where_it_pays():
     found = report(strategy, with_small(unseen(30)), attributes)
     assert strategy.schedule == ("retriever", "small", "rerank")
     assert max(found.rounds.per_query) <= 3
-    assert found.recall.mean >= 0.9
+    assert found.recall.mean >= LEAST_RECALL
     assert found.cost.mean < 0.8 * report(fitted(), unseen(30)).cost.mean
 
 
@@ -139,7 +149,7 @@ def test_a_model_may_combine_the_reranker_with_other_attributes():
 
     strategy = fit(queries(10), score=score)
     assert strategy._reads_passages()
-    assert report(strategy, unseen(30), score=score).recall.mean >= 0.9
+    assert report(strategy, unseen(30), score=score).recall.mean >= LEAST_RECALL
 
 
 def test_grades_end_the_search_once_k_have_the_best():
@@ -148,9 +158,9 @@ def test_grades_end_the_search_once_k_have_the_best():
 
     strategy = fit(graded(queries(12)))
     found = report(strategy, graded(unseen(30)))
-    assert found.recall.mean >= 0.9
+    assert found.recall.mean >= LEAST_RECALL
     assert found.cost.mean < K + 2
-    assert report(strategy, graded(unseen(30)), min_score=2).recall.mean >= 0.9
+    assert report(strategy, graded(unseen(30)), min_score=2).recall.mean >= LEAST_RECALL
 
 
 @pytest.mark.parametrize(("new", "moves"), [(4, False), (12, True)])

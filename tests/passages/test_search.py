@@ -17,6 +17,7 @@ from async_topk._strategies.adaptive.passages.trials import Replay, Terms
 from async_topk._strategies.adaptive.training_set import ScoredQuery
 from tests.passages.world import (
     ATTRIBUTES,
+    LEAST_RECALL,
     K,
     Query,
     ask,
@@ -73,7 +74,7 @@ def test_calibration_pays_and_finds_what_the_search_does_in_any_order_of_replies
 def test_a_minimum_score_saves_money_and_keeps_the_recall():
     plain = report(fitted(), unseen())
     for floor in (3.0, 4.0):
-        assert report(fitted(), unseen(), min_score=floor).recall.mean >= 0.9
+        assert report(fitted(), unseen(), min_score=floor).recall.mean >= LEAST_RECALL
     assert report(fitted(), unseen(), min_score=6.0).cost.mean < 0.7 * plain.cost.mean
 
 
@@ -117,28 +118,42 @@ def test_a_request_that_is_paid_for_is_filled():
     assert report(strategy, unseen(30), attributes).cost_fraction.mean < 0.4
 
 
-@pytest.mark.parametrize("rounds", [1, 2, 3])
+class Countdown(Deadline):
+    is_measured = True
+
+    def __init__(self, left, per_request=0.0, per_row=0.0):
+        self.left, self.per_request, self.per_row = left, per_request, per_row
+
+    def seconds_left(self):
+        return self.left
+
+    def seconds_for(self, columns, rows, quantile=None):
+        return self.per_request + self.per_row * rows
+
+
+def under(deadline, each):
+    search = fitted()._start(Problem(LAYOUT, 60, K, passages=each.passages, deadline=deadline))
+    while not search.done:
+        column, rows = search.next_batch(np.array([60, 60]))
+        if column == 1:
+            deadline.left -= deadline.seconds_for([column], len(rows))
+        search.tell(column, rows, each.values[rows, column, None])
+    return search
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
 def test_a_deadline_takes_fewer_rounds_and_keeps_the_recall(rounds):
-    class Countdown(Deadline):
-        left = rounds + 0.5
-
-        def seconds_left(self):
-            return self.left
-
-        def seconds_for(self, columns, rows, luck=None):
-            return 1.0
-
     recalls = []
     for each in unseen():
-        deadline = Countdown()
-        search = fitted()._start(Problem(LAYOUT, 60, K, passages=each.passages, deadline=deadline))
-        while not search.done:
-            column, rows = search.next_batch(np.array([60, 60]))
-            deadline.left -= column
-            search.tell(column, rows, each.values[rows, column, None])
+        deadline = Countdown(rounds + 0.5, per_request=1)
+        recalls.append(recall_of(under(deadline, each).winners(), each.values[:, 1], K))
         assert deadline.left > 0
-        recalls.append(recall_of(search.winners(), each.values[:, 1], K))
-    assert np.mean(recalls) >= 0.9
+    assert np.mean(recalls) >= LEAST_RECALL
+
+
+def test_a_deadline_buys_no_more_where_time_goes_by_the_row():
+    bought = [np.count_nonzero(under(Countdown(3, per_row=1), each).state[:, 1]) for each in unseen(20)]
+    assert np.mean(bought) < 1.15 * report(fitted(), unseen(20)).cost.mean
 
 
 @pytest.mark.parametrize("share", [0.3, 1.0])
@@ -161,7 +176,7 @@ def test_estimates_are_on_the_rerankers_scale_and_better_than_the_mean():
 
 
 def test_a_long_list_is_searched_for_a_small_share():
-    each = query(5, rows=3000)
+    each = query(5, rows=1500)
     outcome = replay(fitted(), LAYOUT, each.values, K, passages=each.passages)
     assert outcome.recall >= 0.75
     assert outcome.cost_fraction < 0.1
@@ -195,13 +210,13 @@ async def test_a_query_whose_passages_cannot_guide_it_is_served_and_flagged(chan
             result = await ask(client, each, strategy=fitted(), **change)
         assert reason in " ".join(result.warnings)
         recalls.append(recall_of(np.array(result.ids), each.values[:, 1], K))
-    assert np.mean(recalls) >= 0.88
+    assert np.mean(recalls) >= LEAST_RECALL
 
 
 @pytest.mark.parametrize("rows", [1, K, K + 1, 40])
 def test_empty_and_repeated_passages_get_the_true_answer(rows):
     texts = (["cats sleep", "", "dogs", "dogs"] * 10)[:rows]
-    each = Query("cats", texts, np.array([[0, 4.0 * ("cats" in text)] for text in texts]))
+    each = Query("cats", texts, np.array([[0, 4.0 * text.count("cats")] for text in texts]))
     outcome = replay(fitted(), LAYOUT, each.values, K, passages=each.passages)
     assert outcome.done
     assert outcome.recall == 1

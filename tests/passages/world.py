@@ -1,4 +1,4 @@
-"""Made-up queries whose scores follow their texts: the question's words, and a topic that it does not name."""
+"""Made-up queries whose scores follow their texts: the question's words, and an unnamed topic."""
 
 from dataclasses import replace
 from functools import cache
@@ -12,9 +12,13 @@ from async_topk._history.history import Query as Record
 from async_topk._passages import Passages
 
 K = 4
+# Fits ask for 0.9, which is promised on average over histories. One history and 60 queries have a standard
+# error of about 0.03, so a slow test holds the promise itself, over many histories.
+LEAST_RECALL = 0.86
 ROOMY = Limits(batch_size=1000)
 ATTRIBUTES = (Attribute("retriever", 0, cost=0), Attribute("rerank", 1, cost=1, limits=ROOMY))
 WORDS = [a + b + c + "nu" for a in "bdfgklmprstvz" for b in ("ai", "eo", "io", "ou", "ua") for c in "hjqwxy"]
+_passages = cache(Passages.of)
 
 
 class Query(NamedTuple):
@@ -24,7 +28,7 @@ class Query(NamedTuple):
 
     @property
     def passages(self):
-        return Passages.of(self.question, self.texts)
+        return _passages(self.question, tuple(self.texts))
 
     def reordered(self, rows):
         return Query(self.question, [self.texts[row] for row in rows], self.values[rows])

@@ -94,7 +94,7 @@ def calibrate(
 ) -> Calibration:
     """Picks the thriftiest knob that passes along with every more careful one. The last reads everything.
 
-    `trials` are of the kind of plan that was chosen, and so may owe something to luck. In `rechosen` each
+    `trials` are of the kind of plan that was chosen, and so may owe something to chance. In `rechosen` each
     query is served by the kind that the other folds would choose. A knob must pass in both.
     """
     winners = len(queries) * goal.k

@@ -21,14 +21,14 @@ from async_topk._strategies.adaptive.training_set import ScoredQuery, TrainingSe
 from async_topk._types import Floats
 
 # A round trip must save this share of the cost: by default, and when `max_rounds` allows it.
-_KNEE, _LEAST_ROUND_PRICE = 0.012, 0.005
+_KNEE, LEAST_ROUND_PRICE = 0.012, 0.005
 _MOST_INSTALMENTS = 3
 _CAPTURE_STEPS = 48
 # Plans are first tried on this many of the queries they have seen, and those that cost this many times as
 # much as the best are not worth cross-validating.
 _SCREENED_QUERIES, _HOPELESS = 60, 1.1
 # A candidate must save this share over the first one, divided by the root of the number of winners.
-_LUCK = 0.5
+_NOISE_ALLOWANCE = 0.5
 
 
 class Recipe(NamedTuple):
@@ -94,7 +94,7 @@ class Learner:
         plan, loss = self.uncut, max(1 - self._goal.recall, 1e-3)
         if self._induction is None or max_rounds == 1:
             return plan
-        price = _KNEE if max_rounds is None else _LEAST_ROUND_PRICE
+        price = _KNEE if max_rounds is None else LEAST_ROUND_PRICE
         if fixed_depth:
             plan = replace(plan, margins=self._cascade(loss), rule=plan.rule._replace(fixed_depth=True))
         else:
@@ -169,7 +169,7 @@ def choose_plan(
     def best(folds: Sequence[list[Trials]]) -> int:
         joined = [Trials.joined(parts) for parts in zip(*folds, strict=True)]
         costs = [each.cost_near(goal.recall) * (1 + _KNEE) ** each.rounds.mean() for each in joined]
-        costs[0] /= 1 + _LUCK / math.sqrt(len(joined[0].costs) * fold_goal.k)
+        costs[0] /= 1 + _NOISE_ALLOWANCE / math.sqrt(len(joined[0].costs) * fold_goal.k)
         return int(np.argmin(costs))
 
     chosen = best(by_fold)
@@ -229,15 +229,6 @@ def _folds(
         )
         for fold in range(count)
     ], goal
-
-
-def beats(passages: Trials, other: Trials, goal: Goal) -> bool:
-    """Whether a passage plan costs less on held-out queries than the plan that reads no passages."""
-    costs = [
-        each.cost_near(goal.recall) * (1 + _LEAST_ROUND_PRICE) ** each.rounds.mean()
-        for each in (passages, other)
-    ]
-    return bool(costs[0] < costs[1])
 
 
 class Alternative(NamedTuple):

@@ -31,7 +31,7 @@ _MOST_SPLICED = 16_000
 
 
 class Snapshot(NamedTuple):
-    """Every training row at one checkpoint. `spent` is the share of a row's full price paid by then."""
+    """A snapshot holds every training row at one checkpoint, and the share of its price `spent` by then."""
 
     z_scores: Floats
     spreads: Floats
@@ -60,9 +60,9 @@ def _steps(path: Sequence[Snapshot], scarcity: float, rows: Ints) -> tuple[Float
     units = path[0].spreads[rows]
     narrowing = path[-1].spreads[rows] / units
     legs = np.diff([point.z_scores[rows] * point.spreads[rows] / units for point in path], axis=0)
-    # A step that all rows share is the threshold moving, which in a few queries is mostly their luck.
+    # A step that all rows share is the threshold moving, which in a few queries is mostly sampling noise.
     legs -= scarcity * legs.mean(axis=1, keepdims=True)
-    # Few rows show few of the long upward steps that matter, so more paths are spliced from their legs.
+    # A short history has few of the large upward steps that matter, so more paths are spliced together.
     count = int(scarcity * _MOST_SPLICED) if len(legs) > 1 else 0
     donors = np.random.default_rng(0).integers(len(rows), size=(len(legs), count))
     spliced = np.take_along_axis(legs, donors, axis=1)
@@ -106,7 +106,7 @@ _DEFICITS: Floats = np.sinh(np.linspace(-0.005, 5.5, 1100))
 
 
 class _Curve(NamedTuple):
-    """At each multiplier: the margin of each cut, minus the log of the loss, and the cost."""
+    """A curve holds, at each multiplier, the margin of each cut, minus the log of the loss, and the cost."""
 
     margins: list[Floats]
     strictness: Floats
@@ -114,7 +114,7 @@ class _Curve(NamedTuple):
 
 
 class Induction:
-    """Judges choices of cut points, which are checkpoints in order, on the training rows."""
+    """An induction judges choices of cut points, which are checkpoints in order, on the training rows."""
 
     def __init__(self, checkpoints: Sequence[Snapshot], gaps: Floats, wins: Bools, *, accepts: bool) -> None:
         """`gaps` is each row's true score less its query's true threshold."""
@@ -229,7 +229,7 @@ def best_points(
             break
         extra_cost = cost(without(gone)) / cost(points) - 1
         if not forced:
-            # With few winners that is mostly luck, so the recall that goes with the cost is not counted on.
+            # With few winners that is mostly noise, so the recall that goes with the cost is not counted on.
             extra_cost = max(extra_cost, (1 - induction.trust) * (cost(points, gone) / cost(points) - 1))
         if extra_cost != extra_costs[gone]:
             extra_costs[gone] = extra_cost
@@ -238,7 +238,7 @@ def best_points(
         else:
             break
     if len(points) == most_cuts or (induction.trust > 0.5 and not favoured):
-        # Each cut may move to anywhere between its neighbours. Few winners would move it by luck.
+        # Each cut may move to anywhere between its neighbours. Few winners would move it at random.
         for place in [*range(len(points))] * 2:
             before, after = points[:place], points[place + 1 :]
             span = range(max(before, default=-1) + 1, min(after, default=induction.end))

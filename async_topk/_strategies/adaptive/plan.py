@@ -29,6 +29,8 @@ _RANKED = Rule()
 
 @dataclass(frozen=True)
 class Goal:
+    """A goal is what the caller of `Adaptive.fit` asked for."""
+
     k: int
     recall: float
     confidence: float | None
@@ -38,7 +40,9 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The checkpoint after the last, `end`, is the point where every attribute is read.
+    """A plan is a schedule of columns, a predictor at each of its checkpoints, and the margins of its cuts.
+
+    The checkpoint after the last, `end`, is the point where every attribute is read.
 
     margins: a row per knob, from thrifty to reading everything, and a column per checkpoint. Infinite
         where no cut is made.

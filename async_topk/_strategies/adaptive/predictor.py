@@ -26,7 +26,7 @@ LEAST_SPREAD = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Piecewise linear in each value: feature i is `max(value of columns[i], knots[i])`.
+    """A predictor is piecewise linear in each value: feature i is `max(value of columns[i], knots[i])`.
 
     Checkpoint c uses the first `slopes[c].shape[1]` features. Its `slopes` and `intercepts` have a row for
     the score and one for the spread, which is at least `floors[c]`.
@@ -165,7 +165,7 @@ def fit_shrunk(features: Floats, gram: Floats, target: Floats) -> Floats:
 
 
 def _trust(errors_before: Floats, errors_after: Floats, parameters: float) -> float:
-    """From 0 to 1: the share of an improvement that is well beyond what so many parameters get by luck."""
+    """From 0 to 1: the share of an improvement that is well beyond what so many parameters get by chance."""
     before, after = float(errors_before @ errors_before), float(errors_after @ errors_after)
     if after >= before:
         return 0.0

@@ -13,29 +13,30 @@ from async_topk._strategies.regression import NormalScale
 from async_topk._types import Bools, Floats
 
 _MOST_CHECKPOINTS, _MOST_CHECKPOINTS_UNDER_MODEL = 24, 16
-# An attribute of zero weight is read only as a hint, if it explains this share of what is unknown.
-_WORTH_A_HINT = 0.02
+# An attribute of zero weight is read, as a predictor, only if it explains this share of what is unknown.
+_WORTH_READING = 0.02
 # What tells the best rows apart matters more than what tells the rest apart.
 _LOSER_EMPHASIS, _LOSER_EMPHASIS_UNDER_MODEL = 0.1, 0.02
 # A short history has too few of those, so it emphasises more rows, up to a fifth of each query.
 _FEWEST_EMPHASISED = 200
 _JITTER = 1e-6
-# A hint must save this share of the cost, for the requests and the round trip that it takes.
+# A predictor must save this share of the cost, for the requests and the round trip that it takes.
 _LEAST_SAVING = 0.005
 
 Groups = Sequence[tuple[int, ...]]
 
 
 class Schedule(NamedTuple):
-    """`depths` holds, for each checkpoint, how many of `columns` have been read by then."""
+    """A schedule is an order of columns. `depths` says how many have been read by each checkpoint."""
 
     columns: tuple[int, ...]
     depths: tuple[int, ...]
 
 
 class Ordering:
-    """Orders requests by a linear model of the training rows. A hint is one that the score does not need.
+    """An ordering ranks requests by a linear model of the training rows.
 
+    A predictor is a request that the score does not need.
     The rows may hold further features of each column, in further blocks of the layout's width.
     """
 
@@ -48,21 +49,21 @@ class Ordering:
         }
         self._prices = layout.prices.amortized()
         self._groups = layout.groups
-        self._hints = {group for group in layout.groups if not needed[list(group)].any()}
+        self._predictors = {group for group in layout.groups if not needed[list(group)].any()}
         self._winning_share = min(float(np.mean(queries.k / queries.sizes)), 0.99)
 
     def greedy(self) -> Groups:
         """Takes next the request that explains most of the score's unknown variance for its price."""
         covariance, prices = self._covariance.copy(), self._prices
         left, taken = list(self._groups), []
-        while not self._hints.issuperset(left):
+        while not self._predictors.issuperset(left):
             links = covariance @ self._effects
             unknown = max(float(self._effects @ links), 0.0)
             merits = []
             for group in left:
                 gain = _explained(covariance, links, self._features[group])
-                least = max(_WORTH_A_HINT, 12 * self._noise * len(group))
-                if group in self._hints and gain <= unknown * least:
+                least = max(_WORTH_READING, 12 * self._noise * len(group))
+                if group in self._predictors and gain <= unknown * least:
                     merits.append(-np.inf)
                 else:
                     merits.append(gain / prices[group[0]] if prices[group[0]] else np.inf)
@@ -72,8 +73,8 @@ class Ordering:
         return taken
 
     def pruned(self, groups: Groups, recall: float) -> Groups:
-        """Gives up, one at a time, the hints that cost more than the rows they rule out would."""
-        while fewer := [[g for g in groups if g != hint] for hint in groups if hint in self._hints]:
+        """Gives up, one at a time, the predictors that cost more than the rows they rule out would."""
+        while fewer := [[g for g in groups if g != gone] for gone in groups if gone in self._predictors]:
             best = min(fewer, key=lambda each: self._cost(each, recall))
             if self._cost(best, recall) > self._cost(groups, recall) * (1 + _LEAST_SAVING):
                 break

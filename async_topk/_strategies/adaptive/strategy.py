@@ -20,11 +20,12 @@ from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy, made_by_fit
 from async_topk._strategies.adaptive.advice import advise
 from async_topk._strategies.adaptive.calibration import Calibration, Coverage, calibrate, queries_needed
-from async_topk._strategies.adaptive.fitting import Alternative, Selection, alternatives, beats, choose_plan
+from async_topk._strategies.adaptive.fitting import Alternative, alternatives, choose_plan
 from async_topk._strategies.adaptive.margins import LOSSES
+from async_topk._strategies.adaptive.passages.choosing import passages_win
 from async_topk._strategies.adaptive.passages.fitting import try_passages
 from async_topk._strategies.adaptive.passages.plan import PassagePlan
-from async_topk._strategies.adaptive.passages.search import PassageSearch, obstacle
+from async_topk._strategies.adaptive.passages.search import PassageSearch, SearchWithoutPassages, obstacle
 from async_topk._strategies.adaptive.plan import (
     Goal,
     Plan,
@@ -35,14 +36,12 @@ from async_topk._strategies.adaptive.plan import (
     rarity,
 )
 from async_topk._strategies.adaptive.search import AdaptiveSearch
-from async_topk._strategies.adaptive.training_set import ScoredQuery, bounded_sample
+from async_topk._strategies.adaptive.training_set import bounded_sample
 from async_topk._strategies.adaptive.weights import WeightRange
 
 _Staged = TypeVar("_Staged", bound=AdaptiveSearch)
 # Released pickles know the class by this name.
 _Coverage = Coverage
-# A promise gives way to an estimate only for a plan that rests on this many queries and costs this share.
-_QUERIES_TO_MOVE, _COST_TO_MOVE = 10, 0.85
 
 
 @made_by_fit
@@ -139,10 +138,12 @@ class Adaptive(Strategy):
         selection = choose_plan(queries, layout, goal, lambda done: report(0.8 * done))
         calibration = calibrate(selection.plan, queries, selection.trials, selection.rechosen, goal)
         remote = any(each.source is not None and not each._traits.local for each in attributes)
-        passage_plan = _winning_passage_plan(queries, layout, goal, selection, calibration, remote)
+        held_out = try_passages(queries, layout, goal, selection.plan.schedule.columns, remote=remote)
+        passage_plan = None
         first_column = next(iter(selection.plan.schedule.columns), None)
         advised, counted = calibration, queries
-        if passage_plan:
+        if held_out and passages_win(held_out, selection.trials, calibration, goal):
+            passage_plan = held_out.plan(goal)
             advised, counted = passage_plan.calibration, queries[: passage_plan.coverage.queries]
             first_column = max(passage_plan.first.columns, key=layout.prices.amortized().item, default=None)
         strategy = cls(
@@ -254,7 +255,7 @@ class Adaptive(Strategy):
             return self._staged(AdaptiveSearch, problem)
         if (reason := obstacle(self._passage_plan, problem)) is None:
             return PassageSearch(problem, self._passage_plan)
-        search = self._staged(_SearchWithoutPassages, problem)
+        search = self._staged(SearchWithoutPassages, problem)
         search.reason = reason
         return search
 
@@ -391,38 +392,6 @@ class Adaptive(Strategy):
             _weight_range=weight_range,
             _passage_plan=passage_plan,
         )
-
-
-class _SearchWithoutPassages(AdaptiveSearch):
-    """This search serves a query whose passages cannot guide it, and says why."""
-
-    reason = ""
-
-    def caveats(self) -> list[str]:
-        return [
-            *super().caveats(),
-            f"{self.reason}, so it was served by a more expensive plan that reads no passages",
-        ]
-
-
-def _winning_passage_plan(
-    queries: Sequence[ScoredQuery],
-    layout: Layout,
-    goal: Goal,
-    other: Selection,
-    calibration: Calibration,
-    remote: bool,
-) -> PassagePlan | None:
-    held_out = try_passages(queries, layout, goal, other.plan.schedule.columns, remote=remote)
-    if held_out is None or not beats(held_out.trials, other.trials, goal):
-        return None
-    own = held_out.calibration(goal)
-    if len(queries) >= queries_needed(goal) and not own.promised:
-        # Most of this history has no passages, as after an upgrade.
-        saves = own.costs[own.knob] < _COST_TO_MOVE * calibration.costs[calibration.knob]
-        if not saves or len(held_out.trials.costs) < _QUERIES_TO_MOVE or goal.confidence is not None:
-            return None
-    return held_out.plan(goal)
 
 
 def _saved_alternative(

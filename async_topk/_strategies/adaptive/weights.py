@@ -11,7 +11,7 @@ from async_topk._search.scoring import WeightedSum
 
 
 class WeightRange(NamedTuple):
-    """The lowest and the highest weight of each attribute in history."""
+    """A weight range holds the lowest and the highest weight of each attribute in history."""
 
     lowest: tuple[float, ...]
     highest: tuple[float, ...]

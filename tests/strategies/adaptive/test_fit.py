@@ -110,7 +110,7 @@ def test_more_attributes_than_rows(count):
     assert cost < (0.5 if count > 1 else 1.01)
 
 
-def test_free_attributes_come_first_and_one_of_zero_weight_is_read_only_as_a_useful_hint():
+def test_free_attributes_come_first_and_one_of_zero_weight_is_read_only_as_a_predictor():
     given = attributes(weights=[0, 0, 1, 1, 0.1], costs=[0.1, 0.1, 30, 30, 0])
     matrices = np.array(queries(30, 7))
     matrices[..., 0] = np.random.default_rng(0).normal(size=(30, 120))

@@ -1,4 +1,4 @@
-"""Cheap models of weight zero in front of a dear one, whatever form their scores take."""
+"""Cheap models of weight zero in front of an expensive one, whatever form their scores take."""
 
 from functools import cache
 
@@ -68,8 +68,8 @@ def test_grades_keep_the_recall_when_no_tie_stands_in_for_a_better_row():
 
 def test_a_middle_model_is_bought_only_if_it_pays():
     assert "middle" in Adaptive.fit(logits(60, 0), RERANKERS, 5).schedule
-    dear = [RERANKERS[0], Attribute("middle", 0, 90), RERANKERS[2]]
-    assert "middle" not in Adaptive.fit(logits(60, 0), dear, 5).schedule
+    expensive = [RERANKERS[0], Attribute("middle", 0, 90), RERANKERS[2]]
+    assert "middle" not in Adaptive.fit(logits(60, 0), expensive, 5).schedule
 
 
 def test_it_falls_back_on_a_cascade_where_only_ranks_tell_anything():
@@ -126,7 +126,9 @@ async def test_an_unfinished_winner_says_that_its_score_is_estimated():
             result = await client.top_k(
                 range(120), 5, strategy=fitted(ranked=False), context={"matrix": matrix}
             )
-            assert (len(set(result.ids)), result.stop_reason, result.exact) == (5, "complete", False)
+            assert len(set(result.ids)) == 5
+            assert result.stop_reason == "complete"
+            assert not result.exact
             items += result.items
     assert {item.estimated for item in items} == {True, False}
     assert all(item.estimated == (len(item.values) < 5) for item in items)

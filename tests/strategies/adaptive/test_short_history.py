@@ -27,7 +27,7 @@ def test_one_query_gives_the_chance_of_a_climb_that_few_of_its_rows_made():
     assert np.abs(np.log(ratios)).mean() < np.log(1.4)
 
 
-def test_a_moving_border_is_luck_in_one_query_and_a_rule_in_many():
+def test_a_moving_border_is_noise_in_one_query_and_a_rule_in_many():
     assert chance_of_climbing(0, 1.5, drift=0.5) == pytest.approx(norm.sf(1.5), rel=0.3)
     assert chance_of_climbing(0, 1.5, drift=0.5, winners=1000) == pytest.approx(norm.sf(1.0), rel=0.2)
 

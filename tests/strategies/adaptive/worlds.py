@@ -1,4 +1,4 @@
-"""Small workloads whose cheap attributes say much about the dear ones."""
+"""Small workloads whose cheap attributes say much about the expensive ones."""
 
 from functools import cache
 

@@ -16,6 +16,7 @@ from async_topk._strategies.adaptive.passages.belief import Belief
 from async_topk._strategies.adaptive.passages.buying import Offer, Tariff
 from async_topk._strategies.adaptive.passages.model import Prior
 from async_topk._strategies.adaptive.passages.plan import PassagePlan, buying_rounds, stages
+from async_topk._strategies.adaptive.search import AdaptiveSearch
 from async_topk._types import Floats, Ints
 
 # Estimates beyond the scores of history are cut off, and this share of that range keeps them in order.
@@ -37,6 +38,18 @@ def obstacle(plan: PassagePlan, problem: Problem) -> str | None:
     if layout.prices.costs(early, problem.rows).sum() > spendable(problem.budget) / 2:
         return "the predictors alone would take most of the budget"
     return None
+
+
+class SearchWithoutPassages(AdaptiveSearch):
+    """This search serves a query that meets an `obstacle`, and names it."""
+
+    reason = ""
+
+    def caveats(self) -> list[str]:
+        return [
+            *super().caveats(),
+            f"{self.reason}, so a plan that reads no passages served it, at more cost",
+        ]
 
 
 class PassageSearch(Search):
@@ -90,17 +103,34 @@ class PassageSearch(Search):
     def _next_purchase(self, belief: Belief) -> Ints:
         offer = Offer(belief.stakes(self.k, self.problem.min_score), self._for_sale, self._tariff, self.k)
         affordable = offer.affordable(self.money)
-        while True:
-            least_chance = self._plan.least_chance(self._plan.rounds - self._given_up, self.problem.min_score)
-            wanted = offer.wanted(least_chance * self._caution)
-            rows = offer.purchase(min(wanted, affordable), self._rounds)[:affordable]
-            if not len(rows) or self._rounds == 1 or self.rounds_left(self._late, len(rows)) >= self._rounds:
-                break
-            # Time is short, so a round is given up. The others grow, and may then leave time for fewer still.
-            self._rounds, self._given_up = self._rounds - 1, self._given_up + 1
-        self._rounds -= 1
+        rounds = self._rounds_in_time(offer)
+        wanted = self._wanted(offer, rounds)
+        rows = offer.purchase(min(wanted, affordable), rounds)[:affordable]
+        self._given_up += self._rounds - rounds
+        self._rounds = rounds - 1
         self._cut_short = len(rows) < wanted
         return rows
+
+    def _wanted(self, offer: Offer, rounds: int) -> int:
+        """How many rows are worth their price, if only so many of the rounds that are left are taken."""
+        rounds_in_all = self._plan.rounds - self._given_up - (self._rounds - rounds)
+        return offer.wanted(self._caution * self._plan.least_chance(rounds_in_all, self.problem.min_score))
+
+    def _rounds_in_time(self, offer: Offer) -> int:
+        """The most rounds that fit before the deadline, or else the number that is quickest.
+
+        Fewer rounds buy more rows, so they are quicker only where a round trip takes time whatever its size.
+        """
+        deadline = self.problem.deadline
+        if deadline is None:
+            return self._rounds
+        seconds = {}
+        for rounds in range(self._rounds, 0, -1):
+            rows = math.ceil(self._wanted(offer, rounds) / rounds)
+            if not rows or self.rounds_left(self._late, rows) >= rounds:
+                return rounds
+            seconds[rounds] = rounds * deadline.seconds_for(self._late, rows)
+        return min(seconds, key=seconds.__getitem__)
 
     def _updated_belief(self) -> Belief:
         """The belief, given the rows of the latest round that have come. A failed row teaches nothing."""
