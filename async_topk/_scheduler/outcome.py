@@ -263,7 +263,9 @@ async def _observed(tuner: Tuner, setup: Setup, observation: Observation) -> Rec
 def _findings(query: Query, record: bool) -> _Findings:
     query.replay_strategy()
     state, bill = query.state, query.bill
-    search, found = state.search, _Findings(lessons=lessons_of(state, record=record))
+    search, found = state.search, _Findings()
+    if record or query.tuner or state.audited or state.strategy._fitted_for():
+        found.lessons = lessons_of(state, record=record)
     if state.audited is not None and not state.is_read_in_full:
         short_of_money = state.arguments.budget < math.inf and not state.failures and not search.pending
         why = "read only what the budget allowed" if short_of_money else "could not finish"

@@ -70,6 +70,8 @@ class Query:
         self._started = started
         self._news = asyncio.Event()
         self._cells_shown = 0
+        # Replies may gather untold while the search only waits, unless they are many or are being shown.
+        self._may_sleep = not (self.state.heavy or self.in_background)
         self._job: asyncio.Future[Any] | None = None
         self._deadline: asyncio.TimerHandle | None = None
         self._grace: asyncio.TimerHandle | None = None
@@ -114,6 +116,7 @@ class Query:
 
     async def news(self) -> bool:
         """Waits for a change worth showing. False means that the query has stopped."""
+        self._may_sleep = False
         if not self.state.stopped.is_set():
             await self._news.wait()
             self._news.clear()
@@ -228,10 +231,12 @@ class Query:
         return self._job
 
     def _wake(self) -> None:
-        if not self.state.stopped.is_set():
+        state = self.state
+        if state.phase is Phase.STOPPED:
+            if not state.fetches:
+                state.ledger.close()
+        elif not (state.fetches and self._may_sleep and state.search.only_waits and not state.failures.first):
             self._runtime.dispatcher.wake(self)
-        elif not self.state.fetches:
-            self.state.ledger.close()
 
     def _guarded(self, step: Callable[..., T], *arguments: object) -> T | None:
         # This runs in a loop callback, where an error would be logged and the caller left waiting.

@@ -56,6 +56,8 @@ class Search(ABC):
     replies_are_slow = False
     # A search sets this when it gives up rows that it has no time for, and so can never be done.
     out_of_time = False
+    # A search sets this while it has asked for all that it ever will, so that a reply needs no decision.
+    only_waits = False
 
     def __init__(self, problem: Problem) -> None:
         layout, rows = problem.layout, problem.rows
@@ -70,6 +72,9 @@ class Search(ABC):
         self._latest_column = 0
         self._stand_ins: dict[int, float] = {}
         self._scores: Floats | None = None
+        # A result asks for these several times. They hold until another cell arrives.
+        self._finished_when_done: Ints | None = None
+        self._final_winners: Ints | None = None
 
     @abstractmethod
     def _choose(self, room: Ints) -> Batch | None:
@@ -118,7 +123,7 @@ class Search(ABC):
 
     def proven(self) -> Ints:
         """The leading winners, best first, that are certain if the declared bounds hold."""
-        return self.winners() if self.done and len(self.finished_rows()) == self.rows else NO_ROWS
+        return self.winners() if self.done and len(self._final_rows()) == self.rows else NO_ROWS
 
     def caveats(self) -> list[str]:
         """A sentence for each thing that the values read have shown to be doubtful."""
@@ -216,8 +221,15 @@ class Search(ABC):
         """The best k rows so far, best first: by score when `done`, otherwise by estimate."""
         if not self.done:
             return best_rows(self.estimates(), self.k)
-        finished = self.finished_rows()
-        return finished[best_rows(self.scores_of(finished), self.k)]
+        if self._final_winners is None:
+            finished = self._final_rows()
+            self._final_winners = finished[best_rows(self.scores_of(finished), self.k)]
+        return self._final_winners
+
+    def _final_rows(self) -> Ints:
+        if self._finished_when_done is None:
+            self._finished_when_done = self.finished_rows()
+        return self._finished_when_done
 
     def winners_that_reach(self, winners: Ints, scores: Floats | None = None) -> Ints:
         """The winners whose score is at least the minimum. An unfinished one goes by its estimate."""
@@ -257,5 +269,6 @@ class Search(ABC):
     def _arrived(self, group: tuple[int, ...], rows: Ints) -> None:
         self.pending -= len(rows)
         self._latest_column = group[0]
+        self._finished_when_done = self._final_winners = None
         for member in group:
             self._absorb(member, rows)

@@ -82,10 +82,11 @@ class ExhaustiveSearch(Search):
         for column, start in self._next_row.items():
             while room[column] and start < self.rows:
                 stop = self._next_row[column] = start + int(room[column])
-                rows = start + np.flatnonzero(self.state[start:stop, column] == UNREAD)
+                rows = start + (self.state[start:stop, column] == UNREAD).nonzero()[0]
                 if len(rows):
                     return Batch(column, rows)
                 start = stop
+        self.only_waits = min(self._next_row.values(), default=self.rows) >= self.rows
         return None
 
     def _absorb(self, column: int, rows: Ints) -> None:
@@ -93,5 +94,6 @@ class ExhaustiveSearch(Search):
             self._unknown -= len(rows)
 
     def _take_back(self, column: int, rows: Ints) -> None:
+        self.only_waits = False
         if (first := self.layout.group_of[column][0]) in self._next_row:
             self._next_row[first] = min(self._next_row[first], int(rows.min()))

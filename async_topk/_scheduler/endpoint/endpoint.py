@@ -136,7 +136,8 @@ class Endpoint:
         return 1.0 if typical is None else 4 * typical + 0.05
 
     def answered(self, ids: int, seconds: float) -> None:
-        if self._price and not self.latency.varied:
+        # A few requests of each endpoint show how time goes with price, and more would only cost time.
+        if self._price and not self.latency.varied and self._answers_since_refusal < _ANSWERS_BEFORE_GROWING:
             self._latency_by_price.observe(ids * self._price, seconds)
         self.latency.observe(ids, seconds)
         self._largest_answered = max(self._largest_answered, ids)
@@ -149,7 +150,8 @@ class Endpoint:
     ) -> Floats:
         """One attempt. It ends with checked values, a SourceError or its own cancellation."""
         current_attempt.set(attempt)
-        categorical_fields.set(self._categories)
+        if self._categories or categorical_fields.get():
+            categorical_fields.set(self._categories)
         given, task = ids.copy(), asyncio.current_task(self._loop)
         assert task is not None
         error: BaseException | None = None
