@@ -120,7 +120,7 @@ class Explanation:
 
     def __str__(self) -> str:
         score = f"{'an estimated' if self.item.estimated else 'a full'} score of {self.item.score:.6g}"
-        bar = f"the last winner's {self.threshold:.6g}"
+        bar = f"the {self.threshold:.6g} that it took to win"
         reason = {
             "won": f"won rank {self.rank} with {score}",
             "outscored": f"was left: {score} does not beat {bar}",

@@ -314,6 +314,8 @@ def _stop_warnings(state: QueryState, stop_reason: str, items: Sequence[Item]) -
             yield f"the {stop_reason} was reached while attribute {endpoint.name!r} was failing: {fault}"
         if guessed := sum(item.estimated for item in items):
             yield f"the {stop_reason} was reached, so {guessed} of the {len(items)} scores are guesses"
+        elif len(items) < state.arguments.k:
+            yield f"the {stop_reason} was reached, so more candidates than these may reach min_score"
 
 
 def _missing_everywhere(search: Search, bill: Bill) -> Iterator[str]:

@@ -13,8 +13,10 @@ _SAMPLES_PER_FIT = 4
 _TAIL, _TAIL_SCORE = 0.9, 1.28
 # One sample says nothing of the spread, so this much is added and then divided by the number of samples.
 _FIRST_SPREAD = 0.5
-# Six samples in a row that are all a fifth slower, or all that much faster, are rarely chance.
-_SHIFT_SAMPLES, _SHIFT = 6, 1.2
+# A sample is an outlier if it is off by two spreads and by a fifth. One in twenty is by chance, so two slow
+# ones in a row are a reason for caution, and six on one side show that the service has changed.
+_OUTLIER_SPREADS, _OUTLIER_FACTOR = 2, 1.2
+_OUTLIERS_FOR_CAUTION, _OUTLIERS_FOR_A_CHANGE = 2, 6
 # A request that the deadline cut off would have taken longer still.
 _CUT_OFF = 1.5
 _INSTANT = 1e-6
@@ -30,66 +32,94 @@ class Forecast(NamedTuple):
     def usual(self, ids: float) -> float:
         return max(self.base + self.per_id * ids, _INSTANT)
 
+    def factor(self, sample: "_Sample") -> float:
+        return max(sample.seconds, _INSTANT) / self.usual(sample.ids)
+
+
+class _Sample(NamedTuple):
+    """A sample is the time of one request. For one that was cut off, that is a guess."""
+
+    ids: int
+    seconds: float
+    cut_off: bool = False
+
 
 class RoundTrips:
     """This keeps the times of an endpoint's latest requests, with their retries and rate limits included.
 
-    It is fitted only when a query with a deadline asks, so other queries pay for one append.
+    A run of outliers is kept out of the fit until it is known to be a tail or a change, since mixing two
+    levels would look like a slope. The work is done when a query with a deadline asks, so that other queries
+    pay for one append.
     """
 
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, float]] = deque(maxlen=_WINDOW)
-        self._new_samples = 0
+        self._incoming: deque[tuple[int, float, bool]] = deque(maxlen=_WINDOW)
+        self._samples: deque[_Sample] = deque(maxlen=_WINDOW)
+        self._outliers: deque[_Sample] = deque(maxlen=_OUTLIERS_FOR_A_CHANGE)
+        self._unfitted = 0
         self._fitted: Forecast | None = None
 
     def observe(self, ids: int, seconds: float) -> None:
-        self._samples.append((ids, seconds))
-        self._new_samples += 1
+        self._incoming.append((ids, seconds, False))
 
     def observe_cut_off(self, ids: int, seconds: float, timeout: float) -> None:
-        """A request that its query's deadline ended shows something only if it had been given time."""
-        usual = timeout / 2 if self._fitted is None else min(self._fitted.usual(ids), timeout / 2)
-        if seconds > usual:
-            self.observe(ids, seconds * _CUT_OFF)
+        """A request that its query's deadline ended shows something only if it was overdue by then."""
+        due = timeout / 2 if self._fitted is None else self._fitted.usual(ids) * _OUTLIER_FACTOR
+        if seconds > due:
+            self._incoming.append((ids, seconds * _CUT_OFF, True))
 
     def forecast(self) -> Forecast | None:
         """None until a request has been timed."""
-        if not self._samples:
-            return None
-        if self._fitted is None or self._new_samples >= min(_SAMPLES_PER_FIT, len(self._samples) / 4):
-            self._fitted = self._fit()
-        base, per_id, spread = self._fitted
-        # A service that has just slowed shows in its last few requests, long before it moves the median.
-        lately = median(self._latest_factors(self._fitted, 3))
-        if lately > math.exp(2 * spread):
-            return Forecast(base * lately, per_id * lately, spread)
-        return self._fitted
+        while self._incoming:
+            self._take_in(_Sample(*self._incoming.popleft()))
+        fitted, latest = self._fitted, list(self._outliers)[-3:]
+        if fitted is None:
+            return Forecast(median(each.seconds for each in latest), 0.0, 0.0) if latest else None
+        if len(latest) < _OUTLIERS_FOR_CAUTION:
+            return fitted
+        level = max(median(map(fitted.factor, latest)), 1.0)
+        return Forecast(fitted.base * level, fitted.per_id * level, fitted.spread)
 
-    def _fit(self) -> Forecast:
-        self._new_samples = 0
-        line = self._line(self._fitted or Forecast(0.0, 0.0, 0.0))
-        if self._follow_a_shift(line):
-            line = self._line(line)
-        factors = sorted(self._latest_factors(line, _WINDOW))
+    def _take_in(self, sample: _Sample) -> None:
+        side = self._side_of(sample)
+        if self._outliers and side != self._side_of(self._outliers[-1]):
+            self._keep([each for each in self._outliers if not each.cut_off])
+        if not side:
+            self._keep([sample])
+            return
+        self._outliers.append(sample)
+        if sum(not each.cut_off for each in self._outliers) == _OUTLIERS_FOR_A_CHANGE:
+            self._samples.clear()
+            self._fitted = None
+            self._keep(list(self._outliers))
+
+    def _side_of(self, sample: _Sample) -> int:
+        """1 for a slow outlier, -1 for a quick one, and 0 for any other sample."""
+        if sample.cut_off or self._fitted is None:
+            return int(sample.cut_off)
+        error = math.log(self._fitted.factor(sample))
+        if abs(error) < max(_OUTLIER_SPREADS * self._fitted.spread, math.log(_OUTLIER_FACTOR)):
+            return 0
+        # The slope may explain a request that is larger and slower than all before, or smaller and quicker.
+        sizes = [each.ids for each in self._samples]
+        if error > 0:
+            return int(sample.ids < 2 * max(sizes))
+        return -int(2 * sample.ids > min(sizes))
+
+    def _keep(self, samples: list[_Sample]) -> None:
+        """Ends any run of outliers, and adds these samples to the fit."""
+        self._outliers.clear()
+        self._samples += samples
+        self._unfitted += len(samples)
+        if samples and (
+            self._fitted is None or self._unfitted >= min(_SAMPLES_PER_FIT, len(self._samples) / 4)
+        ):
+            self._fit()
+
+    def _fit(self) -> None:
+        self._unfitted = 0
+        earlier = (0.0, 0.0) if self._fitted is None else (self._fitted.base, self._fitted.per_id)
+        line = Forecast(*fitted_line([(ids, seconds) for ids, seconds, _ in self._samples], earlier), 0.0)
+        factors = sorted(map(line.factor, self._samples))
         tail = max(factors[round(_TAIL * (len(factors) - 1))], 1.0)
-        return line._replace(spread=math.log(tail) / _TAIL_SCORE + _FIRST_SPREAD / len(factors))
-
-    def _line(self, earlier: Forecast) -> Forecast:
-        return Forecast(*fitted_line(self._samples, (earlier.base, earlier.per_id)), spread=0.0)
-
-    def _follow_a_shift(self, line: Forecast) -> bool:
-        """Moves older samples to the level of the latest, if that has changed. They still show the slope."""
-        factors = self._latest_factors(line, _WINDOW)
-        latest = factors[-_SHIFT_SAMPLES:]
-        if min(latest) < _SHIFT and max(latest) > 1 / _SHIFT:
-            return False
-        level = median(latest)
-        for place, factor in enumerate(factors[:-_SHIFT_SAMPLES]):
-            # A sample that is nearer the new level than the old one came after the shift.
-            if abs(math.log(factor)) < abs(math.log(factor / level)):
-                ids, seconds = self._samples[place]
-                self._samples[place] = ids, seconds * level
-        return True
-
-    def _latest_factors(self, line: Forecast, count: int) -> list[float]:
-        return [max(seconds, _INSTANT) / line.usual(ids) for ids, seconds in list(self._samples)[-count:]]
+        self._fitted = line._replace(spread=math.log(tail) / _TAIL_SCORE + _FIRST_SPREAD / len(factors))
