@@ -254,6 +254,7 @@ def report_bad_days(seeds: range) -> bool:
     days, ratios = {}, {}
     for seed in seeds:
         day, ratio = days[seed], ratios[seed] = bad_day(seed)
+        print(f"seed {seed}: {ratio:.2f} times the undisturbed bill", file=sys.stderr)
         if ratio > MOST_RATIO or not day.status_is_true:
             print(f"seed {seed}: ratio {ratio:.2f}, true status {day.status_is_true}, {troubles_for(seed)}")
     recovered = sum(ratio <= MOST_RATIO for ratio in ratios.values())

@@ -15,7 +15,6 @@ from async_topk._scheduler.state import QueryState
 from async_topk._scheduler.tuner import Observation, Sample, Tuner
 from async_topk._search.search import FAILED, READ, Search
 from async_topk._strategies.audit import audited_recall
-from async_topk._strategies.exhaustive import Exhaustive
 from async_topk._types import Floats, Ints
 
 # A candidate that a source refuses can never win, so a query is whole without it. If more than this share
@@ -84,7 +83,9 @@ def observation_of(query: Query, stop_reason: StopReason | None, lessons: Lesson
     # A query whose rest was read in the background is observed once, through its follow-up.
     state, choice, asked = query.state, query.choice, (query.earlier or query).state
     arguments = asked.arguments
-    in_full = bool(arguments.ids) and (choice.audit or isinstance(choice.strategy, Exhaustive))
+    # An audit is left out if it would not fit the timeout or the background allowance.
+    was_tried = query.in_full or (choice.audit and not lessons.finished)
+    in_full = bool(arguments.ids) and was_tried
     obstacle = ""
     if in_full and lessons.coverage < 1 and stop_reason not in (None, "score_error"):
         obstacle = _obstacle(state, stop_reason)

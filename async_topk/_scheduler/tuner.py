@@ -63,7 +63,7 @@ class Observation:
 
     plain_cost: what reading every value that the score needs would have cost, with the same cache.
     finished: the strategy's own search came to its end.
-    in_full: the query was chosen to be read in full.
+    in_full: the query was chosen to be read in full, and that was tried.
     obstacle: "budget", "timeout" or "source_error", if one of them kept it from that.
     record: as history, the rows that such a query did read in full.
     coverage: their share of its rows, not counting a few that a source refused.

@@ -27,6 +27,8 @@ OBSTACLES = {
 }
 # These are no fault, so only the status tells of them.
 _HARMLESS = ("copy", "no_losers")
+# A doubt must not last for ever where no audit can run, so one that is owed is waived this often.
+_QUERIES_PER_WAIVER = 20
 # The weight of the latest query in the running mean of what an exact search costs.
 _EXACT_SHARE_WEIGHT = 0.2
 
@@ -72,6 +74,8 @@ def take_note(policy: Policy, state: State, track: Track, in_use: SavedPlan | No
         notes.recorded = True
     if seen.in_full:
         _note_read(track, news, is_new=is_new, recorded=notes.recorded)
+    elif seen.choice.audit and track.totals.queries % _QUERIES_PER_WAIVER == 0:
+        track.doubt.audits_owed = max(track.doubt.audits_owed - 1, 0)
     elif in_use is None and seen.rows <= policy.goal.k:
         track.obstacle = "no_losers"
     is_learning = in_use is None or track.is_stale(in_use, state.period.name)

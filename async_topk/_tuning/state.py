@@ -175,13 +175,6 @@ class Track:
         # The new plan reads other rows, so what was usual among the old one's says nothing.
         self.watch = Watch()
 
-    def pin(self, plan: SavedPlan | None, recorded: int) -> None:
-        """None takes the pin away."""
-        file = "" if plan is None else plan.file
-        if file != self.pinned:
-            self.pinned, self.pin_is_stale = file, False
-            self.trust_anew(recorded)
-
     def trust_anew(self, recorded: int) -> None:
         self.doubt, self.watch, self.next_trial = Doubt(since=recorded), Watch(), 0
         self.audits_are_blind = False

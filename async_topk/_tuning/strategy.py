@@ -18,7 +18,7 @@ from async_topk._strategies.adaptive.strategy import checked_goal
 from async_topk._tuning.folder import Folder, folders_in
 from async_topk._tuning.keeper import Keeper
 from async_topk._tuning.keys import goal_key, plan_key, values_key
-from async_topk._tuning.policy import Policy
+from async_topk._tuning.policy import Policy, ask_for_audits
 from async_topk._tuning.seeding import records_of
 from async_topk._tuning.state import SavedPlan, State, Track
 from async_topk._tuning.status import TuningStatus, current_plan, status_of
@@ -122,12 +122,14 @@ class SelfTuning(Tuner):
         Audits go on. If they find the plan stale, its results say so and are not `calibrated`.
         """
         with self._changing() as (state, track):
-            track.pin(self._plan(state, track, "pin"), state.recorded)
+            track.pinned = self._plan(state, track, "pin").file
 
     def unpin(self) -> None:
         """Lets it choose and fit plans by itself again."""
-        with self._changing() as (state, track):
-            track.pin(None, state.recorded)
+        with self._changing() as (_, track):
+            if track.pin_is_stale:
+                ask_for_audits(track)
+            track.pinned, track.pin_is_stale = "", False
 
     def roll_back(self) -> None:
         """Goes back to the plan before the current one, and pins it so that no fit replaces it."""
@@ -139,7 +141,8 @@ class SelfTuning(Tuner):
             plans = [plan for plan in plans if plan.expected_cost is not None]
             if not plans:
                 raise ArgumentError(f"{self!r} has no earlier plan to go back to")
-            track.pin(plans[-1], state.recorded)
+            track.pinned, track.pin_is_stale = plans[-1].file, False
+            track.trust_anew(state.recorded)
 
     def reset(self) -> None:
         """Deletes the history and the plans of all goals, for the attributes that were used last.

@@ -1,6 +1,7 @@
 """The traffic of the frozen tuning folders. `python -m tests.released.tuning FOLDER` makes one.
 
-`tuning-v1` was made by release 0.1.0. Its traffic changed once, so it holds a restart and older history.
+`tuning-v1` was made by release 0.1.0, and `tuning-v2` by 0.2.0. The traffic changes once, so each holds a
+restart and older history.
 """
 
 import asyncio

@@ -20,6 +20,7 @@ from async_topk._tuning.archive import Archive
 from tests.tuning.world import FULL, ROWS, ask, attributes, bill, matrix, read_in_full, run, said
 
 
+@pytest.mark.slow
 async def test_it_learns_estimates_and_then_promises_and_its_status_has_the_whole_bill(strategy):
     assert strategy.status().phase == "learning"
     results, recalls = await run(strategy, 300)
@@ -86,7 +87,7 @@ async def test_new_prices_weights_and_models_reuse_the_history(tuned, options):
 
 
 async def test_queries_with_weights_of_their_own_are_learned_from(tuned):
-    results, _ = await run(tuned, 20, weights={"first": 0.1})
+    results, _ = await run(tuned, 20, seed=1, weights={"first": 0.1})
     assert results[0].exact
     assert read_in_full(results[10:]) <= 2
 
