@@ -1,10 +1,23 @@
 import asyncio
+import os
 import random
 
 import pytest
 
 # Otherwise looptime opens a loop in each synchronous test and never closes it.
 asyncio.set_event_loop(None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """A run of the whole suite uses every core, unless it says otherwise."""
+    options = config.option
+    is_whole_suite = not options.file_or_dir and not options.usepdb and "PYTEST_XDIST_WORKER" not in os.environ
+    if is_whole_suite and config.pluginmanager.hasplugin("xdist") and options.numprocesses is None:
+        # A file's tests share their fitted strategies and their servers, so they stay in one process.
+        options.numprocesses, options.maxprocesses, options.dist = "auto", 8, "loadfile"
+        for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ.setdefault(variable, "1")
 
 
 @pytest.fixture(autouse=True)

@@ -22,5 +22,6 @@ dispatcher then calls it back once in the next turn of the loop, so replies that
 decision. In that call the query tells its search the news, asks for batches while there is room and money,
 and starts a fetch task for each. The fetch hands its rows back to the state, which wakes the query again.
 The query stops when its search is done, its money or time is gone, or a source has failed for good. It
-then cancels its fetches, and the caller, who has been waiting for `stopped`, gets the outcome.
+then cancels its fetches, and the caller, who has been waiting for `stopped`, gets the outcome. If its
+audit was put off, a follow-up in background.py takes over its cells.
 """

@@ -90,4 +90,5 @@ async def test_a_cache_that_never_answers_does_not_keep_the_slots():
         assert (await client.top_k(world.ids, timeout=1)).stop_reason == "timeout"
         assert now() == pytest.approx(1)
         result = await client.top_k(world.ids)
-    assert (result.exact, "the cache failed" in result.warnings[0]) == (True, True)
+    assert (result.exact) is True
+    assert "the cache failed" in result.warnings[0]

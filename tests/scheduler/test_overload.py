@@ -73,5 +73,6 @@ async def test_clients_that_are_given_one_limits_object_share_its_quota():
     for _ in range(4):
         await ask()
     times = [call.at for call in world.calls]
-    assert (world.peak, min(later - at for at, later in zip(times, times[2:], strict=False)) > 1) == (1, True)
+    assert (world.peak) == (1)
+    assert min(later - at for at, later in zip(times, times[2:], strict=False)) > 1
     assert now() < 4.5

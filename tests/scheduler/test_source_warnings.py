@@ -83,7 +83,8 @@ async def test_a_context_key_that_names_nothing_cannot_mix_up_two_queries():
         unkeyable = await client.top_k(range(9), 1, context={"target": 5, "session": object()})
         assert (await client.top_k(range(9), 1)).warnings == ()
     assert [(result.ids, result.cost) for result in results] == [([2], 9), ([7], 9), ([2], 0)]
-    assert (unkeyable.ids, "names 'traget'" in results[0].warnings[0]) == ([5], True)
+    assert (unkeyable.ids) == ([5])
+    assert "names 'traget'" in results[0].warnings[0]
 
 
 async def test_a_query_that_times_out_reports_the_last_fault():

@@ -25,7 +25,8 @@ async def test_a_locked_history_file_neither_breaks_the_deadline_nor_loses_the_q
         fcntl.flock(other, fcntl.LOCK_EX)
         async with Client(world.attributes(), record=path) as client:
             result = await client.top_k(world.ids, strategy=Exhaustive(), timeout=0.5)
-            assert (result.exact, result.recorded) == (True, False)
+            assert (result.exact) is True
+            assert (result.recorded) is False
             assert "the history file is busy" in result.warnings[0]
             fcntl.flock(other, fcntl.LOCK_UN)
     assert (read_history(path, world.attributes())[0] == world.matrix).all()
@@ -45,6 +46,8 @@ async def test_closing_does_not_wait_for_a_source_or_a_cache_that_is_stuck():
     released, started = asyncio.Event(), now()
     async with Client([Attribute("a", 1, 1, stubborn)], cache=Stuck()) as client:
         result = await client.top_k(range(5), timeout=1)
-    assert (result.stop_reason, result.cost, now() - started < 4) == ("timeout", 5, True)
+    assert (result.stop_reason) == ("timeout")
+    assert (result.cost) == (5)
+    assert now() - started < 4
     released.set()
     await asyncio.wait(other_tasks())

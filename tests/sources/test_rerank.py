@@ -180,7 +180,9 @@ async def test_a_listwise_model_is_never_spread_and_says_when_it_is_split(peer):
     source = RerankSource(peer.url, service="jina", model="jina-reranker-v3")
     async with Client([Attribute("r", 1, 50, source)]) as client:
         whole, split = [await client.top_k(range(n), context=QUERY, texts=["x"] * n) for n in (100, 101)]
-    assert (whole.exact, whole.bill.requests, split.exact) == (True, 1, False)
+    assert (whole.exact) is True
+    assert (whole.bill.requests) == (1)
+    assert (split.exact) is False
     assert "listwise" in split.warnings[0]
 
 

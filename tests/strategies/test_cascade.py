@@ -20,7 +20,7 @@ LAYOUT = Layout(ATTRIBUTES)
 
 
 def queries(count, rows=200, seed=0):
-    """The cheap `hint` has no weight, but falls as the dear `model` rises."""
+    """The cheap `hint` has no weight, but falls as the expensive `model` rises."""
     rng = np.random.default_rng(seed)
     matrices = rng.standard_normal((count, rows, 4))
     matrices[..., 1] = 0.3 * matrices[..., 1] - matrices[..., 2]
