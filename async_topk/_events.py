@@ -53,6 +53,8 @@ class Event:
 
 
 class Reporter:
+    """A reporter passes a client's events to its `on_event` function and to the log."""
+
     def __init__(self, hook: Callable[[Event], object] | None) -> None:
         if hook is not None and (not callable(hook) or inspect.iscoroutinefunction(hook)):
             raise ArgumentError("on_event must be a plain function that takes an Event, not an async one")

@@ -7,7 +7,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from async_topk._scheduler.endpoint.endpoint import Endpoint
-from async_topk._scheduler.endpoint.round_trips import Forecast
+from async_topk._scheduler.endpoint.round_trips import Duration
 from async_topk._scheduler.endpoint.slots import SlotPool
 from async_topk._scheduler.runtime import Runtime
 from async_topk._search.deadline import Deadline, Quantile
@@ -39,7 +39,7 @@ class Pace(Deadline):
         self._end = end
         self._untimed = min(max(_UNTIMED_SHARE * timeout, _UNTIMED_LEAST), _UNTIMED_MOST)
         # The forecasts are taken here, on the loop, since a search may ask from a thread.
-        self._forecasts: dict[Endpoint, Forecast | None] = {
+        self._forecasts: dict[Endpoint, Duration | None] = {
             endpoint: endpoint.round_trips.forecast()
             for endpoint in runtime.endpoints
             if endpoint not in at_hand

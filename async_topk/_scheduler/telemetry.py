@@ -22,6 +22,8 @@ _COUNTERS = {
 
 
 class _Instruments:
+    """These are the tracer and the counters, which all the clients of a process share."""
+
     def __init__(self) -> None:
         self.trace, self.context, metrics = (
             import_module(f"opentelemetry.{name}") for name in ("trace", "context", "metrics")

@@ -22,8 +22,8 @@ _CUT_OFF = 1.5
 _INSTANT = 1e-6
 
 
-class Forecast(NamedTuple):
-    """A request takes (base + per_id * ids) seconds, times a lognormal factor with this spread."""
+class Duration(NamedTuple):
+    """A duration is (base + per_id * ids) seconds, times a lognormal factor with this spread."""
 
     base: float
     per_id: float
@@ -32,12 +32,12 @@ class Forecast(NamedTuple):
     def usual(self, ids: float) -> float:
         return max(self.base + self.per_id * ids, _INSTANT)
 
-    def factor(self, sample: "_Sample") -> float:
+    def factor(self, sample: "_Timing") -> float:
         return max(sample.seconds, _INSTANT) / self.usual(sample.ids)
 
 
-class _Sample(NamedTuple):
-    """A sample is the time of one request. For one that was cut off, that is a guess."""
+class _Timing(NamedTuple):
+    """A timing is the time of one request. For one that was cut off, that is a guess."""
 
     ids: int
     seconds: float
@@ -54,10 +54,10 @@ class RoundTrips:
 
     def __init__(self) -> None:
         self._incoming: deque[tuple[int, float, bool]] = deque(maxlen=_WINDOW)
-        self._samples: deque[_Sample] = deque(maxlen=_WINDOW)
-        self._outliers: deque[_Sample] = deque(maxlen=_OUTLIERS_FOR_A_CHANGE)
+        self._samples: deque[_Timing] = deque(maxlen=_WINDOW)
+        self._outliers: deque[_Timing] = deque(maxlen=_OUTLIERS_FOR_A_CHANGE)
         self._unfitted = 0
-        self._fitted: Forecast | None = None
+        self._fitted: Duration | None = None
 
     def observe(self, ids: int, seconds: float) -> None:
         self._incoming.append((ids, seconds, False))
@@ -68,32 +68,37 @@ class RoundTrips:
         if seconds > due:
             self._incoming.append((ids, seconds * _CUT_OFF, True))
 
-    def forecast(self) -> Forecast | None:
+    def forecast(self) -> Duration | None:
         """None until a request has been timed."""
         while self._incoming:
-            self._take_in(_Sample(*self._incoming.popleft()))
+            self._take_in(_Timing(*self._incoming.popleft()))
         fitted, latest = self._fitted, list(self._outliers)[-3:]
         if fitted is None:
-            return Forecast(median(each.seconds for each in latest), 0.0, 0.0) if latest else None
+            return Duration(median(each.seconds for each in latest), 0.0, 0.0) if latest else None
         if len(latest) < _OUTLIERS_FOR_CAUTION:
             return fitted
         level = max(median(map(fitted.factor, latest)), 1.0)
-        return Forecast(fitted.base * level, fitted.per_id * level, fitted.spread)
+        return Duration(fitted.base * level, fitted.per_id * level, fitted.spread)
 
-    def _take_in(self, sample: _Sample) -> None:
+    def _take_in(self, sample: _Timing) -> None:
         side = self._side_of(sample)
         if self._outliers and side != self._side_of(self._outliers[-1]):
             self._keep([each for each in self._outliers if not each.cut_off])
         if not side:
             self._keep([sample])
             return
+        if sample.cut_off:
+            # A request that was given less time is no sign that the service has become quicker.
+            sample = sample._replace(
+                seconds=max([sample.seconds, *(o.seconds for o in self._outliers if o.cut_off)])
+            )
         self._outliers.append(sample)
         if sum(not each.cut_off for each in self._outliers) == _OUTLIERS_FOR_A_CHANGE:
             self._samples.clear()
             self._fitted = None
             self._keep(list(self._outliers))
 
-    def _side_of(self, sample: _Sample) -> int:
+    def _side_of(self, sample: _Timing) -> int:
         """1 for a slow outlier, -1 for a quick one, and 0 for any other sample."""
         if sample.cut_off or self._fitted is None:
             return int(sample.cut_off)
@@ -106,7 +111,7 @@ class RoundTrips:
             return int(sample.ids < 2 * max(sizes))
         return -int(2 * sample.ids > min(sizes))
 
-    def _keep(self, samples: list[_Sample]) -> None:
+    def _keep(self, samples: list[_Timing]) -> None:
         """Ends any run of outliers, and adds these samples to the fit."""
         self._outliers.clear()
         self._samples += samples
@@ -119,7 +124,7 @@ class RoundTrips:
     def _fit(self) -> None:
         self._unfitted = 0
         earlier = (0.0, 0.0) if self._fitted is None else (self._fitted.base, self._fitted.per_id)
-        line = Forecast(*fitted_line([(ids, seconds) for ids, seconds, _ in self._samples], earlier), 0.0)
+        line = Duration(*fitted_line([(ids, seconds) for ids, seconds, _ in self._samples], earlier), 0.0)
         factors = sorted(map(line.factor, self._samples))
         tail = max(factors[round(_TAIL * (len(factors) - 1))], 1.0)
         self._fitted = line._replace(spread=math.log(tail) / _TAIL_SCORE + _FIRST_SPREAD / len(factors))

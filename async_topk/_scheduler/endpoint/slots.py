@@ -13,6 +13,8 @@ from async_topk._types import Ints
 
 
 class SlotUser(Protocol):
+    """This is all that the dispatcher knows of a query."""
+
     def use_free_slots(self) -> None: ...
 
     def use_offer(self, room: Ints) -> bool:
@@ -20,7 +22,7 @@ class SlotUser(Protocol):
 
 
 class SlotPool:
-    """One client's slots for one `Limits`. Default limits are nobody else's, so they need no limiter."""
+    """A pool holds one client's slots for one `Limits`. Default limits need no rate limiter."""
 
     def __init__(self, dispatcher: "Dispatcher", stated: Limits | None, columns: Ints) -> None:
         self.limits = stated or Limits()
@@ -59,7 +61,7 @@ class SlotPool:
 
 
 class Dispatcher:
-    """Decides once per turn of the loop, so replies that arrive together cost one decision."""
+    """The dispatcher decides once per turn of the loop, so replies that come together share that."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout

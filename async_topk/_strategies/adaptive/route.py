@@ -33,8 +33,8 @@ class Route(NamedTuple):
     late: tuple[int, ...] = ()
 
 
-class _Path(NamedTuple):
-    """A path is the beginning of a route, with the time and the money that it is expected to take."""
+class _Itinerary(NamedTuple):
+    """An itinerary is the beginning of a route, with the time and the money that it is expected to take."""
 
     seconds: float
     cost: float
@@ -109,16 +109,16 @@ class Router:
         readers: dict[int, int],
         quantile: Quantile,
         late: Sequence[int] = (),
-    ) -> list[_Path]:
+    ) -> list[_Itinerary]:
         """Every route that no other beats in both time and money, from the fastest to the cheapest."""
-        best = {start: [_Path(0.0, 0.0, ())]}
+        best = {start: [_Itinerary(0.0, 0.0, ())]}
         for stop in ahead:
             paths = []
             for before, earlier in best.items():
                 columns = [column for column in self._columns(before, stop) if column not in late]
                 seconds = self._deadline.seconds_for(columns, readers[before], quantile)
                 cost = self._cost(columns, readers[before])
-                paths += [_Path(p.seconds + seconds, p.cost + cost, (*p.stops, stop)) for p in earlier]
+                paths += [_Itinerary(p.seconds + seconds, p.cost + cost, (*p.stops, stop)) for p in earlier]
             best[stop] = []
             for path in sorted(paths):
                 if not best[stop] or path.cost < best[stop][-1].cost:

@@ -16,7 +16,7 @@ from async_topk._types import Floats, Ints
 
 
 class Split(NamedTuple):
-    """The endpoints of each stage, each named by the first column of its group."""
+    """A split holds the endpoints of each stage, each named by the first column of its group."""
 
     layout: Layout
     first: list[int]
@@ -43,7 +43,7 @@ class Split(NamedTuple):
 
 
 class Ranker(NamedTuple):
-    """A guess of the score from the first stage. `means` is None without history.
+    """A ranker guesses the score from the first stage. `means` is None without history.
 
     It is linear in the values, or in their normal scores if there are `scales` for them and for the score.
     With an `imputer`, it is a model's score of the row filled in.
@@ -57,9 +57,10 @@ class Ranker(NamedTuple):
 
 
 class CascadeSearch(Search):
-    """Screens the given rows and completes the best `completed` of them; with no first stage, the earliest.
+    """This search screens the given rows, and completes the best `completed` of them.
 
-    A search that was `cut_short` to fit its budget is never `done`.
+    With no first stage, it completes the earliest. A search that was `cut_short` to fit its budget is
+    never `done`.
     """
 
     def __init__(

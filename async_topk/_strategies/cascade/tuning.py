@@ -40,7 +40,7 @@ Form = Literal["linear", "normal", "filled"]
 
 @dataclass(frozen=True)
 class Stage:
-    """A first stage, its regression, and its out-of-fold recall at each shortlist length in `lengths`."""
+    """This is a first stage, with its regression and its out-of-fold recall at each of the `lengths`."""
 
     columns: tuple[int, ...]
     slopes: tuple[float, ...]
@@ -56,7 +56,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Tuning:
-    """What `Cascade.fit` learned. Shortlist lengths are for a query of `typical_rows` rows and this `k`."""
+    """This is what `Cascade.fit` learned. Shortlist lengths are for `typical_rows` rows and this `k`."""
 
     signature: Signature
     k: int
@@ -102,7 +102,7 @@ def stretch(rows_ratio: float, k_ratio: float) -> float:
 
 
 class TuningData:
-    """The training queries, centred one by one, since only differences within a query change its ranking."""
+    """These are the training queries, each centred, since only differences within one change its ranking."""
 
     def __init__(
         self, matrices: list[Floats], scores: list[Floats], layout: Layout, k: int, form: Form
