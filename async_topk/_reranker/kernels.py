@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-from torch.nn.functional import linear
+from torch.nn.functional import linear, pad
 from torch.overrides import TorchFunctionMode
 
 # The trial has the shape of a small model's widest layer, for a few passages.
@@ -19,6 +19,8 @@ _TRIAL_TOKENS, _TRIAL_INPUTS, _TRIAL_OUTPUTS = 512, 384, 1536
 _TRIAL_RUNS = 5
 # oneDNN prepares itself anew for each shape, so a narrow win in the trial would be lost in use.
 _LEAST_GAIN = 1.25
+# It also keeps nearly a megabyte for each of up to 1,024 shapes, so numbers of rows are rounded up to a few.
+_LEAST_STEP, _SHAPES_PER_DOUBLING = 16, 16
 
 
 def fastest_kernels(model: Any) -> AbstractContextManager[Any]:
@@ -44,7 +46,13 @@ class _OneDnnLinear(TorchFunctionMode):  # type: ignore[misc]
 
 
 def _onednn_linear(inputs: Any, weight: Any, bias: Any = None) -> Any:
-    return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
+    rows = inputs.flatten(0, -2)
+    count = rows.shape[0]
+    step = max(_LEAST_STEP, 2 ** (count.bit_length() - 1) // _SHAPES_PER_DOUBLING)
+    if extra := -count % step:
+        rows = pad(rows, (0, 0, 0, extra))
+    outputs = torch.ops.mkldnn._linear_pointwise(rows, weight, bias, "none", [], "")
+    return outputs[:count].view(*inputs.shape[:-1], -1)
 
 
 def _are_plain(inputs: Any, weight: Any, bias: Any = None) -> bool:
