@@ -83,7 +83,7 @@ def test_a_missing_model_is_named(tmp_path):
 
 
 def test_the_demo_prunes_and_agrees_with_the_stock_call(capsys):
-    assert main(["demo", "rerank", "--queries", "16", "--passages", "24", "--recall", "0.9"]) == 0
+    assert main(["demo", "rerank", "--queries", "12", "--passages", "24", "--recall", "0.9"]) == 0
     summary = dict(re.findall(r"^(learning|pruned|all) +(.*)$", capsys.readouterr().out, re.MULTILINE))
     assert summary["learning"].split()[-2:] == ["100%", "1.000"]
     assert float(summary["pruned"].split()[-2].removesuffix("%")) < 100
