@@ -36,7 +36,7 @@ CALLERS = 64
 
 
 class Server(NamedTuple):
-    """This is the handle on the server's process."""
+    """This handle controls the server's process."""
 
     url: str
     process: psutil.Process
@@ -102,7 +102,7 @@ class StoredReranker:
 
 
 class Call(NamedTuple):
-    """This is what one call took. `tokens` includes an audit that ran after the answer."""
+    """This record says what one call took. `tokens` includes an audit that ran after the answer."""
 
     tokens: int
     full_tokens: int

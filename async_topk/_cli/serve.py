@@ -10,7 +10,7 @@ from async_topk._checks import real_number, whole_number
 from async_topk._cli.rerankers import add_reranker_flags, reranker_config_of, reranker_of
 from async_topk._cli.terminal import Exit, amount, counted, run_until_stopped, say
 from async_topk._errors import ArgumentError
-from async_topk._serve import LOGITS, Caps, RerankServer, Scale, check_address
+from async_topk._serve import LOGITS, RequestLimits, RerankServer, Scale, check_address
 
 _NOTES = """\
 Post to /v1/rerank or /v2/rerank as to Cohere, Jina or vLLM, or to /rerank as to TEI.
@@ -43,9 +43,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("limits").add_argument
     for flag, default, about in (
-        ("--max-bytes", Caps.body_bytes, "in a request's body"),
-        ("--max-documents", Caps.documents, "in a request"),
-        ("--max-requests", Caps.requests, "waiting or under way at once"),
+        ("--max-bytes", RequestLimits.body_bytes, "in a request's body"),
+        ("--max-documents", RequestLimits.documents, "in a request"),
+        ("--max-requests", RequestLimits.requests, "waiting or under way at once"),
     ):
         add(flag, type=int, default=default, metavar="N", help=f"{about} (default %(default)s)")
     add(
@@ -63,7 +63,9 @@ def run(options: Namespace) -> Exit:
     check_address(options.host, key)
     _check_numbers(options)
     scale = _scale(options.scores)
-    caps = Caps(body_bytes=options.max_bytes, documents=options.max_documents, requests=options.max_requests)
+    limits = RequestLimits(
+        body_bytes=options.max_bytes, documents=options.max_documents, requests=options.max_requests
+    )
     config = reranker_config_of(options)
     # With a whole share, every audit can run after its answer. But that is outside the request's budget.
     if config.background_allowance is None and options.budget is None:
@@ -74,7 +76,7 @@ def run(options: Namespace) -> Exit:
             reranker,
             model=os.path.basename(options.model or "async-topk"),
             key=key,
-            caps=caps,
+            limits=limits,
             scale=scale,
             min_score=config.min_score if options.min_score is None else options.min_score,
             budget=options.budget,

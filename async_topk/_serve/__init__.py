@@ -10,8 +10,8 @@ A request passes through these modules in order:
 An upstream's error may quote a passage or name its address, so its text is neither logged nor passed on.
 """
 
-from async_topk._serve.admission import Caps, check_address
+from async_topk._serve.admission import RequestLimits, check_address
 from async_topk._serve.scores import LOGITS, Scale
 from async_topk._serve.server import RerankServer
 
-__all__ = ["LOGITS", "Caps", "RerankServer", "Scale", "check_address"]
+__all__ = ["LOGITS", "RequestLimits", "RerankServer", "Scale", "check_address"]

@@ -14,8 +14,8 @@ _LARGEST_BODIES_AT_ONCE = 16
 
 
 @dataclass(frozen=True, kw_only=True)
-class Caps:
-    """These are the limits on requests. The most that a known application sends is 300 passages.
+class RequestLimits:
+    """These limits bound what requests may take. The most that a known application sends is 300 passages.
 
     Attributes:
         body_bytes: The size of a request's body.
@@ -68,22 +68,22 @@ def _as_bytes(text: str) -> bytes:
 
 @dataclass
 class Place:
-    """This is one request's share of the `Capacity`."""
+    """A place is one request's share of the `Capacity`."""
 
     size: int = 0
 
 
 class Capacity:
-    """This counts the requests under way and the bytes of their bodies, and turns away what does not fit."""
+    """The capacity counts the requests under way and their bytes, and turns away what does not fit."""
 
-    def __init__(self, caps: Caps) -> None:
+    def __init__(self, limits: RequestLimits) -> None:
         self.requests = 0
         self._bytes = 0
-        self._caps = caps
+        self._limits = limits
 
     @contextmanager
     def place(self) -> Iterator[Place]:
-        if self.requests >= self._caps.requests:
+        if self.requests >= self._limits.requests:
             raise RequestError(503, f"the server is overloaded: {self.requests} requests are under way")
         place = Place()
         self.requests += 1
@@ -95,7 +95,7 @@ class Capacity:
 
     def grow(self, place: Place, size: int) -> None:
         """Bytes count as they arrive, so a caller cannot take up room by announcing a large body."""
-        if self._bytes + size > self._caps.body_bytes * _LARGEST_BODIES_AT_ONCE:
+        if self._bytes + size > self._limits.body_bytes * _LARGEST_BODIES_AT_ONCE:
             raise RequestError(503, "the server is overloaded: too many large requests are under way")
         place.size += size
         self._bytes += size

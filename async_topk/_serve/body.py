@@ -12,28 +12,28 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from async_topk._checks import excerpt
-from async_topk._serve.admission import Caps
+from async_topk._serve.admission import RequestLimits
 from async_topk._serve.errors import RequestError
 
 
-async def read_body(request: web.BaseRequest, caps: Caps, arrived: Callable[[int], None]) -> bytes:
+async def read_body(request: web.BaseRequest, limits: RequestLimits, arrived: Callable[[int], None]) -> bytes:
     """`arrived` is told the size of each part, and may refuse it."""
     if request.headers.get("Content-Encoding", "identity").lower() != "identity":
         raise RequestError(415, "Content-Encoding is not supported; send the body uncompressed")
-    _check_size(request.content_length or 0, caps)
+    _check_size(request.content_length or 0, limits)
     parts, size = [], 0
     loop = asyncio.get_running_loop()
-    deadline = loop.time() + caps.transfer_seconds
+    deadline = loop.time() + limits.transfer_seconds
     try:
         if request.headers.get("Expect", "").lower() == "100-continue":
             await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        async with asyncio.timeout(caps.pause_seconds) as timeout:
+        async with asyncio.timeout(limits.pause_seconds) as timeout:
             async for part in request.content.iter_any():
                 size += len(part)
-                _check_size(size, caps)
+                _check_size(size, limits)
                 arrived(len(part))
                 parts.append(part)
-                timeout.reschedule(min(loop.time() + caps.pause_seconds, deadline))
+                timeout.reschedule(min(loop.time() + limits.pause_seconds, deadline))
     except TimeoutError:
         raise RequestError(408, "the body stopped arriving, or took too long") from None
     except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
@@ -41,8 +41,8 @@ async def read_body(request: web.BaseRequest, caps: Caps, arrived: Callable[[int
     return b"".join(parts)
 
 
-def parse_body(body: bytes, caps: Caps) -> dict[str, Any]:
-    _check_count(body, caps)
+def parse_body(body: bytes, limits: RequestLimits) -> dict[str, Any]:
+    _check_count(body, limits)
     try:
         parsed = json.loads(
             body.decode("utf-8-sig"),
@@ -51,7 +51,7 @@ def parse_body(body: bytes, caps: Caps) -> dict[str, Any]:
             parse_constant=_finite,
         )
     except RecursionError:
-        raise _too_deep(caps) from None
+        raise _too_deep(limits) from None
     except UnicodeDecodeError as error:
         raise RequestError(400, f"the body is not UTF-8, at byte {error.start}") from None
     except json.JSONDecodeError as error:
@@ -60,19 +60,19 @@ def parse_body(body: bytes, caps: Caps) -> dict[str, Any]:
         raise RequestError(400, "the body holds a number that is too large, or is NaN") from None
     if not isinstance(parsed, dict):
         raise RequestError(400, "the body must be a JSON object")
-    if _depth_of(parsed) > caps.nesting:
-        raise _too_deep(caps)
+    if _depth_of(parsed) > limits.nesting:
+        raise _too_deep(limits)
     return parsed
 
 
-def _check_size(size: int, caps: Caps) -> None:
-    if size > caps.body_bytes:
-        raise RequestError(413, f"the body is larger than the limit of {caps.body_bytes:,} bytes")
+def _check_size(size: int, limits: RequestLimits) -> None:
+    if size > limits.body_bytes:
+        raise RequestError(413, f"the body is larger than the limit of {limits.body_bytes:,} bytes")
 
 
-def _check_count(body: bytes, caps: Caps) -> None:
+def _check_count(body: bytes, limits: RequestLimits) -> None:
     """This comes before parsing, since a body of tiny values takes thirty times its size once parsed."""
-    most = caps.documents * caps.values_per_document
+    most = limits.documents * limits.values_per_document
     # Most bodies pass even when the commas and brackets in their texts are counted too.
     if _most_values_in(body) <= most:
         return
@@ -95,8 +95,8 @@ def _depth_of(parsed: dict[str, Any]) -> int:
     return depth
 
 
-def _too_deep(caps: Caps) -> RequestError:
-    return RequestError(400, f"the body is nested deeper than the limit of {caps.nesting} levels")
+def _too_deep(limits: RequestLimits) -> RequestError:
+    return RequestError(400, f"the body is nested deeper than the limit of {limits.nesting} levels")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ _UPSTREAM_STATUS = re.compile(r"\bHTTP \d{3}\b")
 
 
 class RequestError(Exception):
-    """This ends a request with an HTTP status. `retry_after` is in seconds."""
+    """This error ends a request with an HTTP status. `retry_after` is in seconds."""
 
     def __init__(self, status: int, message: str, *, retry_after: float = 1) -> None:
         super().__init__(message)

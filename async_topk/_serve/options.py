@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any
 
 from async_topk._checks import excerpt
-from async_topk._serve.admission import Caps
+from async_topk._serve.admission import RequestLimits
 from async_topk._serve.errors import RequestError, invalid
 
 EXACT_HEADER = "X-TopK-Exact"
@@ -53,7 +53,7 @@ _TOKEN = re.compile(r"[^\W\u0e00-\u0eff\u2e80-\u9fff]{1,24}|\S")
 
 
 class Protocol(Enum):
-    """This is the shape of a reply. Jina's shape is also vLLM's."""
+    """A protocol gives a reply its shape. Jina's shape is also vLLM's."""
 
     COHERE_V1 = "1"
     COHERE_V2 = "2"
@@ -63,7 +63,7 @@ class Protocol(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class RerankRequest:
-    """This is what a caller asked for.
+    """A rerank request is what a caller asked for, in whichever protocol.
 
     Attributes:
         texts: What the model scores, for each document.
@@ -101,13 +101,15 @@ def wants_exact(path: str, headers: Mapping[str, str]) -> bool:
     return stated == "true" or path.startswith("/exact/")
 
 
-def read_request(body: Mapping[str, Any], protocol: Protocol, caps: Caps, *, exact: bool) -> RerankRequest:
+def read_request(
+    body: Mapping[str, Any], protocol: Protocol, limits: RequestLimits, *, exact: bool
+) -> RerankRequest:
     options = {name: value for name, value in body.items() if value is not None}
     for name, value in options.items():
         _check_option(name, value)
-    query = _query(options, caps)
-    documents = _documents(options, protocol, caps)
-    fields = _rank_fields(options, caps)
+    query = _query(options, limits)
+    documents = _documents(options, protocol, limits)
+    fields = _rank_fields(options, limits)
     texts = [_text_of(document, fields, index) for index, document in enumerate(documents)]
     for name in ("max_tokens_per_doc", "max_doc_length"):
         if name in options:
@@ -136,24 +138,24 @@ def _check_option(name: str, value: object) -> None:
         raise invalid(f"invalid parameter: {name} must be {_TYPE_NAMES[_OPTIONS[name]]}")
 
 
-def _query(options: Mapping[str, Any], caps: Caps) -> str:
+def _query(options: Mapping[str, Any], limits: RequestLimits) -> str:
     query: str = options.get("query", "")
-    if len(query) > caps.query_characters:
-        raise invalid(f"the query is too long: the limit is {caps.query_characters:,} characters")
+    if len(query) > limits.query_characters:
+        raise invalid(f"the query is too long: the limit is {limits.query_characters:,} characters")
     if not query.strip():
         raise invalid("the query is required, and must not be blank")
     return query
 
 
-def _documents(options: Mapping[str, Any], protocol: Protocol, caps: Caps) -> list[dict[str, Any]]:
+def _documents(options: Mapping[str, Any], protocol: Protocol, limits: RequestLimits) -> list[dict[str, Any]]:
     name, other = ("texts", "documents") if protocol is Protocol.TEI else ("documents", "texts")
     if other in options:
         raise invalid(f"unsupported parameter: {other}; this request takes {name} alone")
     given = options.get(name)
     if not given:
         raise RequestError(400, f"{name} is required, and must not be empty")
-    if len(given) > caps.documents:
-        raise RequestError(413, f"too many documents: {len(given):,}, and the limit is {caps.documents:,}")
+    if len(given) > limits.documents:
+        raise RequestError(413, f"too many documents: {len(given):,}, and the limit is {limits.documents:,}")
     documents = []
     for index, document in enumerate(given):
         if isinstance(document, str):
@@ -167,10 +169,10 @@ def _documents(options: Mapping[str, Any], protocol: Protocol, caps: Caps) -> li
     return documents
 
 
-def _rank_fields(options: Mapping[str, Any], caps: Caps) -> list[str]:
+def _rank_fields(options: Mapping[str, Any], limits: RequestLimits) -> list[str]:
     fields: list[str] = options.get("rank_fields") or ["text"]
-    if len(fields) > caps.values_per_document:
-        raise invalid(f"invalid parameter: rank_fields may name at most {caps.values_per_document} fields")
+    if len(fields) > limits.values_per_document:
+        raise invalid(f"invalid parameter: rank_fields may name at most {limits.values_per_document} fields")
     if not all(isinstance(field, str) for field in fields) or len(set(fields)) < len(fields):
         raise invalid("invalid parameter: rank_fields must be a list of different strings")
     return fields

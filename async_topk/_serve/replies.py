@@ -32,15 +32,15 @@ _STOPS = {
 
 
 @dataclass(frozen=True)
-class Answer:
-    """This is a request's ranking, with the `Result` that holds its bill."""
+class RerankAnswer:
+    """An answer is a request's ranking, with the `Result` that holds its bill."""
 
     ranking: Sequence[Ranked]
     result: Result
     seconds: float
 
 
-def ranking_reply(protocol: Protocol, asked: RerankRequest, answer: Answer, model: str) -> web.Response:
+def ranking_reply(protocol: Protocol, asked: RerankRequest, answer: RerankAnswer, model: str) -> web.Response:
     result = answer.result
     headers = {
         EXACT_HEADER: str(result.exact).lower(),
@@ -81,7 +81,9 @@ def _tei_result(ranked: Ranked, asked: RerankRequest) -> dict[str, Any]:
     return result
 
 
-def _shared_body(protocol: Protocol, asked: RerankRequest, answer: Answer, model: str) -> dict[str, Any]:
+def _shared_body(
+    protocol: Protocol, asked: RerankRequest, answer: RerankAnswer, model: str
+) -> dict[str, Any]:
     results = []
     for position, score, estimated in answer.ranking:
         result: dict[str, Any] = {"index": position, "relevance_score": score, "estimated": estimated}

@@ -17,7 +17,7 @@ logger = logging.getLogger("async_topk")
 
 
 class Ranked(NamedTuple):
-    """This is one result of a reply."""
+    """A ranked document is one result of a reply."""
 
     position: int
     score: float
@@ -25,7 +25,7 @@ class Ranked(NamedTuple):
 
 
 class Scale:
-    """This maps the model's scores to the range from 0 to 1, alike for every request so that thresholds work.
+    """A scale maps the model's scores to the range from 0 to 1, alike for every request.
 
     Scores with finite `bounds` are stretched over that range, and others go through the logistic function.
     Without `bounds`, scores are taken to lie in the range already, until the first one that does not.

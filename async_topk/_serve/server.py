@@ -16,11 +16,11 @@ from yarl import URL
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._reranker import Hits, Reranker
 from async_topk._result import QueryError
-from async_topk._serve.admission import Capacity, Caps, check_address, check_caller
+from async_topk._serve.admission import Capacity, RequestLimits, check_address, check_caller
 from async_topk._serve.body import parse_body, read_body
 from async_topk._serve.errors import RequestError, invalid, upstream_failure
 from async_topk._serve.options import Protocol, RerankRequest, protocol_of, read_request, wants_exact
-from async_topk._serve.replies import Answer, error_reply, ranking_reply
+from async_topk._serve.replies import RerankAnswer, error_reply, ranking_reply
 from async_topk._serve.scores import Scale, ranking
 
 _RERANK_PATHS = frozenset(
@@ -40,13 +40,13 @@ _PROTOCOL = web.RequestKey("protocol", Protocol)
 
 
 class RerankServer:
-    """This answers rerank requests over HTTP. Its maker opens and closes the `reranker`.
+    """The server answers rerank requests over HTTP. Its maker opens and closes the `reranker`.
 
     Args:
         reranker: What ranks the documents. Its k serves the requests that ask for every index.
         model: The name that replies give the model.
         key: The bearer token that callers must send, if any.
-        caps: The limits on requests.
+        limits: The limits on requests.
         scale: How scores are put between 0 and 1. By default it follows what the reranker knows of them.
         min_score: On the model's own scale, the least score that a winner may have.
         budget: The most that one request may cost.
@@ -60,7 +60,7 @@ class RerankServer:
         *,
         model: str = "async-topk",
         key: str | None = None,
-        caps: Caps | None = None,
+        limits: RequestLimits | None = None,
         scale: Scale | None = None,
         min_score: float | None = None,
         budget: float | None = None,
@@ -70,14 +70,14 @@ class RerankServer:
         self._reranker = reranker
         self._model = model
         self._key = key
-        self._caps = caps or Caps()
+        self._limits = limits or RequestLimits()
         self._scale = scale or Scale(reranker._score_range)
         self._min_score = min_score
         self._budget = budget
         self._timeout = timeout
         self._on_error = on_error
-        self._capacity = Capacity(self._caps)
-        self._outcomes: Counter[str] = Counter()
+        self._capacity = Capacity(self._limits)
+        self._outcomes = Counter(answered=0, degraded=0, refused=0, failed=0, hung_up=0)
         self._stopping = False
         self._drained = asyncio.Event()
 
@@ -99,7 +99,7 @@ class RerankServer:
         # A query's events hold the upstream's messages.
         logger.addFilter(_is_not_an_event)
         try:
-            site = web.TCPSite(runner, host, port, backlog=max(self._caps.requests, 128))
+            site = web.TCPSite(runner, host, port, backlog=max(self._limits.requests, 128))
             await site.start()
             try:
                 yield str(URL.build(scheme="http", host=runner.addresses[0][0], port=runner.addresses[0][1]))
@@ -158,7 +158,7 @@ class RerankServer:
     async def _rerank(self, request: web.BaseRequest) -> web.Response:
         with self._capacity.place() as place:
             exact = wants_exact(request.path, request.headers)
-            body = await read_body(request, self._caps, partial(self._capacity.grow, place))
+            body = await read_body(request, self._limits, partial(self._capacity.grow, place))
             if len(body) > _BYTES_WORTH_A_THREAD:
                 asked = await asyncio.to_thread(self._understand, request, body, exact)
             else:
@@ -174,7 +174,7 @@ class RerankServer:
         if self._stopping:
             reply.force_close()
         try:
-            async with asyncio.timeout(self._caps.transfer_seconds):
+            async with asyncio.timeout(self._limits.transfer_seconds):
                 await reply.prepare(request)
                 await reply.write_eof()
         except (TimeoutError, ConnectionError):
@@ -182,11 +182,11 @@ class RerankServer:
                 request.transport.abort()
 
     def _understand(self, request: web.BaseRequest, body: bytes, exact: bool) -> RerankRequest:
-        options = parse_body(body, self._caps)
+        options = parse_body(body, self._limits)
         protocol = request[_PROTOCOL] = protocol_of(request.path, request.headers, options)
-        return read_request(options, protocol, self._caps, exact=exact)
+        return read_request(options, protocol, self._limits, exact=exact)
 
-    async def _answer(self, asked: RerankRequest) -> Answer:
+    async def _answer(self, asked: RerankRequest) -> RerankAnswer:
         loop = asyncio.get_running_loop()
         started = loop.time()
         hits = await self._hits(asked)
@@ -199,7 +199,7 @@ class RerankServer:
             to_win = hits[-1].score
         listed = others if asked.top_n is None else []
         ranked = ranking(hits, listed, to_win, self._scale, raw=asked.raw_scores)
-        return Answer(ranked, hits.result, loop.time() - started)
+        return RerankAnswer(ranked, hits.result, loop.time() - started)
 
     async def _hits(self, asked: RerankRequest) -> Hits:
         try:
@@ -242,8 +242,8 @@ class RerankServer:
         return {
             "model_id": self._model,
             "model_type": {"reranker": {"id2label": {"0": "LABEL_0"}, "label2id": {"LABEL_0": 0}}},
-            "max_client_batch_size": self._caps.documents,
-            "max_concurrent_requests": self._caps.requests,
+            "max_client_batch_size": self._limits.documents,
+            "max_concurrent_requests": self._limits.requests,
         }
 
 

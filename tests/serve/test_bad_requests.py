@@ -11,13 +11,13 @@ import pytest
 from yarl import URL
 
 from async_topk import ArgumentError
-from async_topk._serve import Caps, check_address
+from async_topk._serve import RequestLimits, check_address
 from async_topk._serve.body import parse_body
 from async_topk._serve.errors import RequestError
 from tests.serve.world import logits, mock_reranker, serving, until
 
 KEY = "a-key-for-tests"
-CAPS = Caps(body_bytes=100_000, documents=50, query_characters=1000)
+LIMITS = RequestLimits(body_bytes=100_000, documents=50, query_characters=1000)
 PATHS = ["/v1/rerank", "/v2/rerank", "/rerank", "/exact/v2/rerank"]
 WRONG_VALUES = {
     "query": [None, "", " \n", 7, True, ["q"], {"image": "x"}, "q" * 1001],
@@ -54,7 +54,7 @@ def bad_body(rng, good):
             inside_a_document % rng.choice(WRONG_JSON),
             inside_a_document % (b"[" + b"0," * rng.randrange(4000, 40_000) + b"0]"),
             body[: rng.randrange(len(body))],
-            body + rng.choice([b"x", b"{}", b"\0", b" " * CAPS.body_bytes]),
+            body + rng.choice([b"x", b"{}", b"\0", b" " * LIMITS.body_bytes]),
             body[:-1] + b', "query": "another"}',
             body.decode().encode("utf-16"),
             json.dumps(rng.choice([[good], None, "text", 1])).encode(),
@@ -88,7 +88,7 @@ def bad_request(rng, good):
 
 async def test_seeded_bad_requests_never_give_a_500_or_a_purchase():
     rng, statuses = random.Random(0), set()
-    async with serving(key=KEY, caps=CAPS) as service, asyncio.timeout(60):
+    async with serving(key=KEY, limits=LIMITS) as service, asyncio.timeout(60):
         good = service.request()
         tracemalloc.start()
         try:
@@ -112,7 +112,7 @@ def test_a_body_of_tiny_values_is_refused_before_it_is_built(unit):
     tracemalloc.start()
     try:
         with pytest.raises(RequestError, match="JSON values"):
-            parse_body(body, CAPS)
+            parse_body(body, LIMITS)
         assert tracemalloc.get_traced_memory()[1] < 4 * len(body)
     finally:
         tracemalloc.stop()
@@ -124,7 +124,7 @@ async def test_an_endless_body_is_refused_at_the_limit():
             yield b" " * 10_000
             await asyncio.sleep(0)
 
-    async with serving(caps=CAPS) as service, aclosing(endless()) as body:
+    async with serving(limits=LIMITS) as service, aclosing(endless()) as body:
         reply = await service.send("/v2/rerank", data=body)
     assert reply.status == 413
     assert "100,000 bytes" in reply.body["message"]
@@ -152,8 +152,8 @@ async def connected(service):
     ],
 )
 async def test_broken_http_is_refused_and_not_logged(rest, statuses, caplog):
-    caps = Caps(body_bytes=1000, pause_seconds=0.1)
-    async with serving(caps=caps) as service, connected(service) as (reader, writer):
+    limits = RequestLimits(body_bytes=1000, pause_seconds=0.1)
+    async with serving(limits=limits) as service, connected(service) as (reader, writer):
         writer.write(b"POST /v2/rerank HTTP/1.1\r\nHost: localhost\r\n" + rest)
         assert int((await reader.readline()).split()[1]) in statuses
     assert "secret" not in caplog.text
@@ -165,7 +165,7 @@ async def test_a_caller_that_asks_whether_to_send_its_body_is_told_to():
 
 
 async def test_a_full_server_says_when_to_come_back_and_then_has_room_again():
-    async with serving(mock_reranker(logits(), latency=60), caps=Caps(requests=2)) as service:
+    async with serving(mock_reranker(logits(), latency=60), limits=RequestLimits(requests=2)) as service:
         waiting = [asyncio.create_task(service.rerank(query)) for query in (1, 2)]
         await until(lambda: service.upstream.bill.requests == 2)
         reply = await service.rerank()
@@ -181,7 +181,7 @@ async def test_a_full_server_says_when_to_come_back_and_then_has_room_again():
 
 async def test_large_bodies_together_are_limited_too():
     head = b"POST /v2/rerank HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1000\r\n\r\n"
-    async with serving(caps=Caps(body_bytes=1000)) as service:
+    async with serving(limits=RequestLimits(body_bytes=1000)) as service:
         port = URL(service.url).port
         connections = [await asyncio.open_connection("127.0.0.1", port) for _ in range(17)]
         for _, writer in connections:
@@ -199,9 +199,9 @@ async def test_a_caller_that_does_not_take_its_reply_loses_its_place():
     document = {"text": "t", "padding": "x" * 15 * 2**20}
     body = json.dumps({"query": "q", "documents": [document]}).encode()
     head = b"POST /v1/rerank HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % len(body)
-    caps = Caps(requests=1, transfer_seconds=2)
+    limits = RequestLimits(requests=1, transfer_seconds=2)
     # The mock knows no such text, so this is answered with an estimate.
-    async with serving(caps=caps, on_error="degrade") as service, connected(service) as (reader, writer):
+    async with serving(limits=limits, on_error="degrade") as service, connected(service) as (reader, writer):
         writer.write(head + body)
         assert b"200" in await reader.readline()
         while (await service.rerank()).status == 503:

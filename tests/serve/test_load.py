@@ -39,6 +39,7 @@ async def test_each_caller_gets_its_own_answer_and_the_bill_is_the_upstreams(fau
         await service.learn()
         upstream.set_faults(faults)
         await asyncio.gather(*(caller(service, number, hang_ups, recalls) for number in range(CALLERS)))
+        await asyncio.to_thread(service.reranker.wait)
     bill, charged = service.reranker.bill, upstream.bill
     assert len(recalls) > 0.7 * CALLERS * REQUESTS_EACH
     assert np.mean(recalls) > 0.9
@@ -56,5 +57,6 @@ async def test_a_caller_that_hangs_up_stops_the_spending():
         call.cancel()
         # The query is over once its requests are dropped, and it cannot send more after that.
         await until(lambda: service.reranker.bill.possibly_charged == 16)
-        assert (await service.status())["requests"] == {"under_way": 0, "hung_up": 1}
+        requests = (await service.status())["requests"]
+        assert requests["hung_up"] == sum(requests.values()) == 1
     assert service.reranker.bill.cost == upstream.bill.cost == 16 < ROWS
