@@ -30,7 +30,7 @@ _SPARE_QUERIES = 3
 
 
 class Query(NamedTuple):
-    """A question with its candidates, in the retriever's order."""
+    """A query is a question with its candidates, in the retriever's order."""
 
     question: str
     texts: list[str]
@@ -40,7 +40,7 @@ class Query(NamedTuple):
 
 
 class Served(NamedTuple):
-    """What one query of the stream read and found. The seconds are 0 unless both calls were timed."""
+    """This says what one query read and found. The seconds are 0 unless both calls were timed."""
 
     query: Query
     pruned: bool
@@ -51,7 +51,7 @@ class Served(NamedTuple):
 
 
 class Predictions:
-    """Takes the place of the model's `predict`, to note what is read and to answer from stored scores."""
+    """This replaces the model's `predict`, to note what is read and to answer from stored scores."""
 
     def __init__(self, predict: Callable[..., Any]) -> None:
         self._predict = predict

@@ -36,8 +36,8 @@ _ABOUT = {
 }
 
 
-class Run(NamedTuple):
-    """One day's query under one strategy."""
+class DayOutcome(NamedTuple):
+    """This is the outcome of one day's query under one strategy."""
 
     day: str
     result: Result
@@ -82,10 +82,10 @@ def run(options: Namespace) -> Exit:
 
 async def _query_all(
     flights: Flights, few_days: Sequence[str], strategies: Sequence[Strategy]
-) -> tuple[dict[str, list[Run]], float]:
+) -> tuple[dict[str, list[DayOutcome]], float]:
     test = flights.test
     values, ids = dict(zip(test.queries, test, strict=True)), dict(zip(test.queries, test.ids, strict=True))
-    runs: dict[str, list[Run]] = {}
+    runs: dict[str, list[DayOutcome]] = {}
     async with (
         MockServer(flights.attributes, values, ids=ids, latency=_LATENCY) as server,
         Client(server.attributes) as client,
@@ -103,7 +103,7 @@ async def _query_all(
 
 async def _query(
     client: Client, server: MockServer, strategy: Strategy, day: str, advance: Advance, done: float
-) -> Run:
+) -> DayOutcome:
     ids, clock = server.ids(day), asyncio.get_running_loop().time
     started = clock()
     async with aclosing(
@@ -115,10 +115,10 @@ async def _query(
     assert snapshot.result is not None
     scores = Layout(server.attributes).scores(np.nan_to_num(server.values(day)))
     winners = np.array([ids.index(id_) for id_ in snapshot.ids])
-    return Run(day, snapshot.result, recall_of(winners, scores, DEFAULT_K), seconds)
+    return DayOutcome(day, snapshot.result, recall_of(winners, scores, DEFAULT_K), seconds)
 
 
-def _report(runs: dict[str, list[Run]], charged: float) -> None:
+def _report(runs: dict[str, list[DayOutcome]], charged: float) -> None:
     first = runs["Adaptive"][0]
     print(f"Adaptive's winners for {first.day}, at {first.result.cost_fraction:.1%} of the full cost:\n")
     print_winners(first.result)

@@ -88,7 +88,7 @@ def opening_words(passages: Sequence[str], count: int) -> list[str]:
 
 
 class Retriever:
-    """Finds passages by BM25."""
+    """The retriever finds passages by BM25."""
 
     def __init__(self, passages: Sequence[str]) -> None:
         self._passages = passages

@@ -21,7 +21,7 @@ _SHOWN_CHARACTERS = 90
 
 
 class Comparison(NamedTuple):
-    """One question, as both calls answered it. `agreed` counts our hits that are among the stock call's."""
+    """A comparison holds both calls' answers to a question. `agreed` counts the winners that they share."""
 
     question: str
     hits: Hits

@@ -22,7 +22,7 @@ _TEXT_FIELDS = ("text", "page_content", "content", "contents")
 
 
 class Candidate(NamedTuple):
-    """What a query needs of one document. The id and the score may be absent or of any type."""
+    """A candidate is what a query needs of one document. Its id and score may be absent or of any type."""
 
     id: object
     text: str

@@ -36,7 +36,7 @@ def counts(attribute: Attribute, weights: Mapping[str, float] | None) -> bool:
 
 
 class FreeValues:
-    """The `known=` of one query, and warnings about what its documents lack.
+    """This holds the `known=` of one query, and warnings about what its documents lack.
 
     The retriever's score goes to the attribute of that name. Where a client or a strategy has none, it goes
     to a sole predictor that no document has a value for.

@@ -13,7 +13,7 @@ from async_topk._types import Id
 
 @dataclass(frozen=True)
 class Hit:
-    """One document with its score.
+    """A hit is one document with its score.
 
     Attributes:
         index: Its position in the list that was given, from 0.
@@ -29,7 +29,7 @@ class Hit:
 
 
 class Hits(Sequence[Hit]):
-    """The best documents for one question, as a sequence of `Hit` with the best first.
+    """This is a sequence of `Hit`, which holds the best documents for one question, best first.
 
     Attributes:
         result: The query's `Result`, which has its bill and its warnings.

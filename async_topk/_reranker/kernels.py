@@ -31,7 +31,7 @@ def fastest_kernels(model: Any) -> AbstractContextManager[Any]:
 
 
 class _OneDnnLinear(TorchFunctionMode):  # type: ignore[misc]
-    """A mode that sends plain 32-bit linear layers to oneDNN, and leaves every other operation alone."""
+    """This mode sends plain 32-bit linear layers to oneDNN, and leaves every other operation alone."""
 
     def __torch_function__(
         self,

@@ -24,7 +24,7 @@ from async_topk.sources._templates import mended
 
 
 class Sizes(NamedTuple):
-    """How much work a device is given at once. Lengths are in characters, with the question's.
+    """These say how much work a device is given at once. Lengths are in characters, with the question's.
 
     Attributes:
         request: The most passages in one request. A timeout loses the request that is under way.
@@ -48,7 +48,7 @@ _CHARACTERS_PER_TOKEN = 4.5
 
 
 class LocalModel(TextSource):
-    """A model's name, or an object with `predict(pairs)`, as a source.
+    """This source scores with a model, which is given by name or as an object with `predict(pairs)`.
 
     Attributes:
         limits: The limits for its attribute.

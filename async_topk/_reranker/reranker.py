@@ -27,7 +27,7 @@ _DEFAULT_K, _DEFAULT_RECALL = 10, 0.95
 
 @dataclass(frozen=True)
 class Question:
-    """One call of a reranker: the arguments for the client, and what turns its result into hits."""
+    """A question holds one call's arguments for the client, and turns its result into hits."""
 
     arguments: dict[str, Any]
     documents: Sequence[Any]
@@ -40,7 +40,7 @@ class Question:
 
 
 class Reranker:
-    """Finds the best k documents for a question, and learns to score only those that could be among them.
+    """A reranker finds the best k documents for a question, and learns to score only those that could win.
 
         reranker = Reranker("cross-encoder/ms-marco-MiniLM-L6-v2", k=5)
         hits = reranker.rank(query, documents)

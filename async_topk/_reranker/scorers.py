@@ -72,7 +72,7 @@ def _bytes_in(text: str) -> int:
 
 
 class ScoringFunction(TextSource):
-    """A plain or async function of `(query, texts)`, as a source. A plain one runs in a thread."""
+    """This source calls a plain or async function of `(query, texts)`. A plain one runs in a thread."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         _check_signature(function)

@@ -11,7 +11,7 @@ from async_topk._types import Context, Id
 
 
 class TextSource(ABC):
-    """A source that charges for each passage its length in characters.
+    """A text source charges for each passage its length in characters.
 
     `name` tells the scorer's history from another's in a tuning folder. Without a `cache_key`, a cache goes
     by which function or object the scorer is.

@@ -35,7 +35,7 @@ QUERY_OPTIONS = ("strategy", "min_score", "context", "weights", "budget", "timeo
 
 
 class RerankOptions(TypedDict, total=False):
-    """The keyword arguments that every adapter takes.
+    """These are the keyword arguments that every adapter takes.
 
     An adapter tunes itself as a `Reranker` does. One that is given attributes or a client is exact, unless it
     has a `strategy`, a `folder` or a `recall`.
@@ -73,8 +73,8 @@ class RerankOptions(TypedDict, total=False):
     on_result: Callable[[Result], object] | None
 
 
-class Topic(NamedTuple):
-    """A question with the documents that a retriever found for it.
+class Retrieval(NamedTuple):
+    """A retrieval is a question with the documents that a retriever found for it.
 
     Attributes:
         best_first: Whether their order can be trusted, while their scores may be distances.
@@ -86,7 +86,7 @@ class Topic(NamedTuple):
 
 
 class Adapter:
-    """A `Reranker` with the options of an adapter. A hit's `document` is a position among the candidates.
+    """An adapter calls a `Reranker` with its own options. A hit's `document` is a candidate's position.
 
     The `changes` of a call replace those options, since a framework may set an adapter's fields.
     """
@@ -111,18 +111,18 @@ class Adapter:
             state = vars(Adapter(state["client"], state["k"], options))
         vars(self).update(state)
 
-    def rank(self, topic: Topic, **changes: Any) -> Hits:
-        question = self._question(topic, changes)
+    def rank(self, retrieval: Retrieval, **changes: Any) -> Hits:
+        question = self._question(retrieval, changes)
         return self._hits(question, self.reranker._client.top_k(**question.arguments))
 
-    async def arank(self, topic: Topic, **changes: Any) -> Hits:
-        return await self._ask(self._question(topic, changes))
+    async def arank(self, retrieval: Retrieval, **changes: Any) -> Hits:
+        return await self._ask(self._question(retrieval, changes))
 
-    def rank_many(self, topics: Sequence[Topic], **changes: Any) -> list[Hits]:
-        """Checks every topic before it spends, and lets each fit finish, which a batch would outrun."""
-        if len(topics) <= 1:
-            return [self.rank(topic, **changes) for topic in topics]
-        questions = [self._question(topic, changes) for topic in topics]
+    def rank_many(self, retrievals: Sequence[Retrieval], **changes: Any) -> list[Hits]:
+        """Checks every query before it spends, and lets each fit finish, which a batch would outrun."""
+        if len(retrievals) <= 1:
+            return [self.rank(retrieval, **changes) for retrieval in retrievals]
+        questions = [self._question(retrieval, changes) for retrieval in retrievals]
 
         def paced() -> Iterator[dict[str, Any]]:
             for question in questions:
@@ -132,10 +132,10 @@ class Adapter:
         with self.reranker._client.top_k_many(paced(), concurrency=self._concurrency()) as results:
             return [self._hits(question, result) for question, result in zip(questions, results, strict=True)]
 
-    async def arank_many(self, topics: Sequence[Topic], **changes: Any) -> list[Hits]:
-        if len(topics) <= 1:
-            return [await self.arank(topic, **changes) for topic in topics]
-        questions = [self._question(topic, changes) for topic in topics]
+    async def arank_many(self, retrievals: Sequence[Retrieval], **changes: Any) -> list[Hits]:
+        if len(retrievals) <= 1:
+            return [await self.arank(retrieval, **changes) for retrieval in retrievals]
+        questions = [self._question(retrieval, changes) for retrieval in retrievals]
 
         async def paced() -> AsyncIterator[Question]:
             for question in questions:
@@ -164,10 +164,10 @@ class Adapter:
             on_result(hits.result)
         return hits
 
-    def _question(self, topic: Topic, changes: Mapping[str, Any]) -> Question:
+    def _question(self, retrieval: Retrieval, changes: Mapping[str, Any]) -> Question:
         options = {name: self.options.get(name) for name in QUERY_OPTIONS} | dict(changes)
-        places = self._distinct_places(topic.candidates)
-        candidates = [_with_stated_score(topic.candidates[place]) for place in places]
+        places = self._distinct_places(retrieval.candidates)
+        candidates = [_with_stated_score(retrieval.candidates[place]) for place in places]
         warnings = []
         if (unnamed := self._unnamed_score(candidates, options["weights"])) is not None:
             candidates = [each._replace(metadata={unnamed.name: each.score}) for each in candidates]
@@ -175,10 +175,10 @@ class Adapter:
                 f"no document has had metadata {unnamed.name!r}, so that attribute is given the retriever's "
                 f"score; if that is meant, name it {RETRIEVER!r}, and if not, state its missing="
             )
-        elif topic.best_first and not self._score_counts(options["weights"]):
+        elif retrieval.best_first and not self._score_counts(options["weights"]):
             candidates = _without_few_distances(candidates)
         question = self.reranker._question(
-            topic.query, places, candidates, lasting_ids(candidates), **options
+            retrieval.query, places, candidates, lasting_ids(candidates), **options
         )
         return replace(question, warnings=[*warnings, *question.warnings])
 

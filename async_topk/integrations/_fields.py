@@ -10,7 +10,7 @@ from async_topk.integrations._documents import Adapter
 
 
 class AdapterModel(BaseModel):
-    """An adapter whose fields can be read, set, and changed in a copy, as those of a stock reranker can.
+    """This base gives an adapter fields that can be read, set and changed in a copy, as in a stock reranker.
 
     Attributes:
         top_n: How many documents to return.

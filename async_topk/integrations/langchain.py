@@ -7,12 +7,12 @@ from langchain_core.documents import BaseDocumentCompressor, Document
 
 from async_topk._reranker import Hits
 from async_topk._reranker.documents import Candidate
-from async_topk.integrations._documents import Adapter, RerankOptions, Topic
+from async_topk.integrations._documents import Adapter, RerankOptions, Retrieval
 from async_topk.integrations._fields import AdapterModel
 
 
 class TopKCompressor(AdapterModel, BaseDocumentCompressor):
-    """Returns copies of the best documents, each with its `relevance_score` in its metadata.
+    """This compressor returns copies of the best documents, each with its `relevance_score` in its metadata.
 
     The retriever's score is the number under `score` in a document's metadata. Without one, the documents'
     order serves.
@@ -32,20 +32,20 @@ class TopKCompressor(AdapterModel, BaseDocumentCompressor):
         self, documents: Sequence[Document], query: str, callbacks: Any = None
     ) -> list[Document]:
         documents = list(documents)
-        return _best(documents, self._reranker.rank(_topic(query, documents), **self._changes()))
+        return _best(documents, self._reranker.rank(_retrieval(query, documents), **self._changes()))
 
     async def acompress_documents(
         self, documents: Sequence[Document], query: str, callbacks: Any = None
     ) -> list[Document]:
         documents = list(documents)
-        return _best(documents, await self._reranker.arank(_topic(query, documents), **self._changes()))
+        return _best(documents, await self._reranker.arank(_retrieval(query, documents), **self._changes()))
 
 
-def _topic(query: str, documents: Sequence[Document]) -> Topic:
+def _retrieval(query: str, documents: Sequence[Document]) -> Retrieval:
     candidates = [
         Candidate(each.id, each.page_content, each.metadata.get("score"), each.metadata) for each in documents
     ]
-    return Topic(query, candidates)
+    return Retrieval(query, candidates)
 
 
 def _best(documents: Sequence[Document], hits: Hits) -> list[Document]:

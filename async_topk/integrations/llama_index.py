@@ -13,14 +13,14 @@ from llama_index.core.schema import MetadataMode, NodeWithScore, QueryBundle
 from async_topk._errors import ArgumentError
 from async_topk._reranker import Hits
 from async_topk._reranker.documents import Candidate
-from async_topk.integrations._documents import Adapter, RerankOptions, Topic
+from async_topk.integrations._documents import Adapter, RerankOptions, Retrieval
 from async_topk.integrations._fields import AdapterModel
 
 _dispatcher = get_dispatcher(__name__)
 
 
 class TopKPostprocessor(AdapterModel, BaseNodePostprocessor):
-    """Returns the best nodes with their new scores. A node's text is the one that an embedding would see.
+    """This postprocessor returns the best nodes with new scores. It reads the text that an embedding sees.
 
     Args:
         attributes: Any scorer that `Reranker` takes: a model, a function, a source, attributes or a client.
@@ -50,17 +50,17 @@ class TopKPostprocessor(AdapterModel, BaseNodePostprocessor):
     def _postprocess_nodes(
         self, nodes: list[NodeWithScore], query_bundle: QueryBundle | None = None
     ) -> list[NodeWithScore]:
-        topic = _topic(nodes, query_bundle)
-        with self._announced(topic.query, nodes) as best:
-            best += _best(nodes, self._reranker.rank(topic, **self._changes()))
+        retrieval = _retrieval(nodes, query_bundle)
+        with self._announced(retrieval.query, nodes) as best:
+            best += _best(nodes, self._reranker.rank(retrieval, **self._changes()))
         return best
 
     async def _apostprocess_nodes(
         self, nodes: list[NodeWithScore], query_bundle: QueryBundle | None = None
     ) -> list[NodeWithScore]:
-        topic = _topic(nodes, query_bundle)
-        with self._announced(topic.query, nodes) as best:
-            best += _best(nodes, await self._reranker.arank(topic, **self._changes()))
+        retrieval = _retrieval(nodes, query_bundle)
+        with self._announced(retrieval.query, nodes) as best:
+            best += _best(nodes, await self._reranker.arank(retrieval, **self._changes()))
         return best
 
     @contextmanager
@@ -81,14 +81,14 @@ class TopKPostprocessor(AdapterModel, BaseNodePostprocessor):
         _dispatcher.event(ReRankEndEvent(nodes=best))
 
 
-def _topic(nodes: list[NodeWithScore], bundle: QueryBundle | None) -> Topic:
+def _retrieval(nodes: list[NodeWithScore], bundle: QueryBundle | None) -> Retrieval:
     if bundle is None:
         raise ArgumentError("reranking needs the query: give query_str or query_bundle")
     candidates = [
         Candidate(each.node_id, each.node.get_content(MetadataMode.EMBED), each.score, each.metadata)
         for each in nodes
     ]
-    return Topic(bundle.query_str, candidates)
+    return Retrieval(bundle.query_str, candidates)
 
 
 def _best(nodes: list[NodeWithScore], hits: Hits) -> list[NodeWithScore]:

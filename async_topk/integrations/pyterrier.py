@@ -11,11 +11,11 @@ from async_topk._checks import excerpt
 from async_topk._errors import ArgumentError
 from async_topk._reranker import Hits, Reranker
 from async_topk._reranker.documents import Candidate
-from async_topk.integrations._documents import QUERY_OPTIONS, Adapter, RerankOptions, Topic
+from async_topk.integrations._documents import QUERY_OPTIONS, Adapter, RerankOptions, Retrieval
 
 
 class TopKReranker(pt.Transformer):  # type: ignore[misc]
-    """Keeps each query's best rows, with their new `score` and `rank`. It reads the `text` column.
+    """This transformer keeps each query's best rows by their `text`, with a new `score` and `rank`.
 
     `k` and the options of a query, such as `min_score` and `budget`, are attributes that can be set.
 
@@ -51,14 +51,14 @@ class TopKReranker(pt.Transformer):  # type: ignore[misc]
 
     def transform(self, inp: pd.DataFrame) -> pd.DataFrame:
         groups = _groups(inp)
-        topics = [_topic(group) for group in groups]
-        return _best(inp, groups, self._reranker.rank_many(topics, k=self.k, **self._changes()))
+        retrievals = [_retrieval(group) for group in groups]
+        return _best(inp, groups, self._reranker.rank_many(retrievals, k=self.k, **self._changes()))
 
     async def atransform(self, inp: pd.DataFrame) -> pd.DataFrame:
         """`transform` for a caller that awaits."""
         groups = _groups(inp)
-        topics = [_topic(group) for group in groups]
-        return _best(inp, groups, await self._reranker.arank_many(topics, k=self.k, **self._changes()))
+        retrievals = [_retrieval(group) for group in groups]
+        return _best(inp, groups, await self._reranker.arank_many(retrievals, k=self.k, **self._changes()))
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -81,10 +81,10 @@ def _groups(frame: pd.DataFrame) -> list[pd.DataFrame]:
     return [group for _, group in frame.groupby("qid", sort=False, observed=True)]
 
 
-def _topic(group: pd.DataFrame) -> Topic:
+def _retrieval(group: pd.DataFrame) -> Retrieval:
     """PyTerrier's scores rank the highest first, and its rows need not be in order."""
     rows = [{str(name): cell for name, cell in row.items()} for row in group.to_dict("records")]
-    return Topic(rows[0]["query"], [_candidate(row) for row in rows], best_first=False)
+    return Retrieval(rows[0]["query"], [_candidate(row) for row in rows], best_first=False)
 
 
 def _candidate(row: Mapping[str, Any]) -> Candidate:
