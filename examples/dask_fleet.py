@@ -1,6 +1,6 @@
 """Spreads a batch of queries over Dask workers that share one quota and one cache.
 
-    pip install 'async-topk[redis]' 'dask[distributed]'
+    pip install '.[redis]' 'dask[distributed]'
     python examples/dask_fleet.py redis://127.0.0.1:6379/0
 
 A mock server stands in for the priced service. It answers 429 to anyone who goes over its caps.
