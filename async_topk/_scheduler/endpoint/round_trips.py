@@ -77,6 +77,9 @@ class RoundTrips:
             return Duration(median(each.seconds for each in latest), 0.0, 0.0) if latest else None
         if len(latest) < _OUTLIERS_FOR_CAUTION:
             return fitted
+        if all(each.cut_off for each in latest):
+            # These guesses only rise, so their median would lag behind the last.
+            latest = latest[-1:]
         level = max(median(map(fitted.factor, latest)), 1.0)
         return Duration(fitted.base * level, fitted.per_id * level, fitted.spread)
 
