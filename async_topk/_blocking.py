@@ -297,8 +297,8 @@ def top_k_blocking(
     """Runs one query on a `BlockingClient` of its own, in a script or a notebook.
 
     It takes the arguments of `Client.top_k`, and those of `Client` but `background_allowance`.
-    For more than a few queries, keep a
-    `BlockingClient`, which reuses its connections and what it has learned of each service.
+    For more than a few queries, keep a `BlockingClient`, which reuses its connections and what it has
+    learned of each service.
     """
     call = Call(ids, k, strategy, context, known, texts, weights, min_score, budget, timeout, on_error, name)
     client = BlockingClient(

@@ -227,9 +227,13 @@ async def _serve(folder: str, seed: int, target: float, troubles: Sequence[Troub
 
 def simulate(seed: int, target: float, troubles: Sequence[Trouble], queries: int) -> Day:
     seeds = random.Random(seed)
+
+    def next_generator() -> random.Random:
+        return random.Random(seeds.random())
+
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch("async_topk._tuning.keeper.Random", lambda: random.Random(seeds.random())),
+        mock.patch("async_topk._tuning.keeper.Random", next_generator),
         asyncio.Runner(loop_factory=VirtualTimeLoop) as runner,
     ):
         return runner.run(_serve(os.path.realpath(folder), seed, target, troubles, queries))

@@ -117,9 +117,8 @@ def self_tuning(workloads: Sequence[Workload]) -> None:
             in_virtual_time(stream(workload, shuffled(workload, 100, seed), SelfTuning(None, K), steady, 0.2))
             for seed in range(3)
         ]
-        print(
-            f"| {workload.name} | {Run(*map(np.concatenate, zip(*(r.after(20) for r in runs), strict=True)))} |"
-        )
+        parts = zip(*(run.after(20) for run in runs), strict=True)
+        print(f"| {workload.name} | {Run(*map(np.concatenate, parts))} |")
 
 
 def sweep(workload: Workload, plan: Adaptive) -> dict[str, list[Run]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from async_topk._types import Bools, Id, Ints
-from async_topk.mock_server._tables import UNKNOWN_ROW, Table
+from async_topk.mock_server._tables import UNKNOWN_ROW, QueryValues
 
 
 class LoggedRequest(NamedTuple):
@@ -65,13 +65,15 @@ class ServerBill(Account):
         super().__init__()
         self.endpoints = {name: Account() for name in endpoints}
         self.log: deque[LoggedRequest] = deque(maxlen=log_size)
-        self._sold: dict[tuple[Table, int], Bools] = {}
+        self._sold: dict[tuple[QueryValues, int], Bools] = {}
 
     def to_dict(self) -> dict[str, Any]:
         endpoints = {name: account.to_dict() for name, account in self.endpoints.items()}
         return {**super().to_dict(), "endpoints": endpoints, "log": [entry._asdict() for entry in self.log]}
 
-    def _charge(self, endpoint: str, table: Table, rows: Ints, columns: list[int], price: float) -> None:
+    def _charge(
+        self, endpoint: str, table: QueryValues, rows: Ints, columns: list[int], price: float
+    ) -> None:
         known = rows[rows != UNKNOWN_ROW]
         distinct = len(set(known.tolist()))
         repeated = 0

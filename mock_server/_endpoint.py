@@ -19,7 +19,7 @@ from async_topk.mock_server._caps import Demand, Gate
 from async_topk.mock_server._faults import BEFORE_CHARGE, FaultSchedule
 from async_topk.mock_server._latency import Latency, draw_seconds
 from async_topk.mock_server._shapes import Asked, Shape
-from async_topk.mock_server._tables import Table, Tables
+from async_topk.mock_server._tables import QueryValues, Tables
 
 _LARGEST_BODY = 64 * 2**20
 _REMEMBERED_KEYS = 100_000
@@ -103,7 +103,9 @@ class Endpoint:
                 account.refusals[refusal.status] += 1
             return refusal.response()
 
-    def _admit(self, order: _Order, body: bytes | None, now: float, accounts: tuple[Account, ...]) -> Table:
+    def _admit(
+        self, order: _Order, body: bytes | None, now: float, accounts: tuple[Account, ...]
+    ) -> QueryValues:
         order.outcome = "invalid"
         asked = order.asked = _parsed(body, order.shape)
         size = len(asked.ids)
@@ -141,7 +143,7 @@ class Endpoint:
         return fault
 
     def _charge(
-        self, order: _Order, body: bytes | None, table: Table, rows: Ints, accounts: tuple[Account, ...]
+        self, order: _Order, body: bytes | None, table: QueryValues, rows: Ints, accounts: tuple[Account, ...]
     ) -> None:
         if self.service.idempotent and order.key is not None:
             if order.key in self._bodies_by_key:
@@ -180,7 +182,7 @@ class Endpoint:
             account.peak_concurrency = max(account.peak_concurrency, in_flight)
 
     async def _answer(
-        self, request: web.BaseRequest, order: _Order, table: Table, rows: Ints, fault: str | None
+        self, request: web.BaseRequest, order: _Order, table: QueryValues, rows: Ints, fault: str | None
     ) -> web.Response:
         faults = self.schedule.faults
         if fault not in BEFORE_CHARGE:
@@ -210,7 +212,7 @@ class Endpoint:
                 rows = rows[1:] if len(rows) and self.random.random() < 0.5 else np.append(0, rows)
         return web.Response(body=self._body(order, table, rows), content_type="application/json")
 
-    def _body(self, order: _Order, table: Table, rows: Ints) -> bytes:
+    def _body(self, order: _Order, table: QueryValues, rows: Ints) -> bytes:
         values = {name: table.column(rows, column) for name, column in self.columns.items()}
         return order.shape.write(values if self.is_group else values[self.name], order.asked)
 

@@ -14,8 +14,8 @@ from async_topk._types import Floats, Id, Ints
 UNKNOWN_ROW = -1
 
 
-class Table:
-    """One query's matrix, and the id of each row."""
+class QueryValues:
+    """This holds one query's matrix, and the id of each row."""
 
     def __init__(self, about: str, values: Any, ids: Iterable[Id] | None, names: Sequence[str]) -> None:
         if hasattr(values, "columns"):
@@ -63,12 +63,12 @@ class Tables:
     """One table for every context, or one for each value of `context["query"]`."""
 
     def __init__(self, values: Any, ids: Any, names: Sequence[str]) -> None:
-        self._only: Table | None = None
-        self._by_query: dict[str, Table] = {}
+        self._only: QueryValues | None = None
+        self._by_query: dict[str, QueryValues] = {}
         self.queries: list[Any] = []
         matrices = _matrices_by_query(values)
         if matrices is None:
-            self._only = Table("values", values, ids, names)
+            self._only = QueryValues("values", values, ids, names)
             return
         if not matrices:
             raise ArgumentError("values holds no query")
@@ -76,9 +76,9 @@ class Tables:
         for (query, matrix), own_ids in zip(matrices.items(), _ids_by_query(ids, self.queries), strict=True):
             if str(query) in self._by_query:
                 raise ArgumentError(f"query {str(query)!r} is repeated in values")
-            self._by_query[str(query)] = Table(f"values[{query!r}]", matrix, own_ids, names)
+            self._by_query[str(query)] = QueryValues(f"values[{query!r}]", matrix, own_ids, names)
 
-    def find(self, query: object) -> Table:
+    def find(self, query: object) -> QueryValues:
         if self._only is not None:
             return self._only
         if query is None and len(self._by_query) == 1:

@@ -12,7 +12,9 @@ asyncio.set_event_loop(None)
 def pytest_cmdline_main(config):
     """A run of the whole suite uses every core, unless it says otherwise."""
     options = config.option
-    is_whole_suite = not options.file_or_dir and not options.usepdb and "PYTEST_XDIST_WORKER" not in os.environ
+    is_whole_suite = (
+        not options.file_or_dir and not options.usepdb and "PYTEST_XDIST_WORKER" not in os.environ
+    )
     if is_whole_suite and config.pluginmanager.hasplugin("xdist") and options.numprocesses is None:
         # A file's tests share their fitted strategies and their servers, so they stay in one process.
         options.numprocesses, options.maxprocesses, options.dist = "auto", 8, "loadfile"

@@ -75,7 +75,8 @@ def test_it_takes_what_the_client_takes(method):
 
     assert defaults(getattr(BlockingClient, method)) == defaults(getattr(Client, method))
     assert defaults(getattr(Client, method)).keys() - defaults(top_k_blocking).keys() <= {
-        *("self", "queries", "concurrency")
+        *("self", "queries", "concurrency"),
+        "background_allowance",  # Its client closes with the answer, so nothing can be read afterwards.
     }
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from async_topk._checks import real_number, whole_number
 from async_topk._cli.flags import add_min_score_flag, add_query_limit_flags
 from async_topk._cli.inputs import check_output, context_of, min_score_of
-from async_topk._cli.rerank_batch import Batch
+from async_topk._cli.rerank_batch import RerankJob
 from async_topk._cli.rerank_inputs import questions_for, topics_of
 from async_topk._cli.rerank_journal import Answer, Journal
 from async_topk._cli.rerankers import add_reranker_flags, reranker_config_of, reranker_of
@@ -83,7 +83,7 @@ def run(options: Namespace) -> Exit:
     config = reranker_config_of(options)
     # Nobody waits for a single answer here, so there is no reason to put off the reading for audits.
     with reranker_of(options, replace(config, background_allowance=None)) as reranker:
-        batch = Batch(reranker, config, journal, options)
+        batch = RerankJob(reranker, config, journal, options)
         answers = batch.answer(topics_of(first_run, questions, options))
         bill = reranker.bill
         winners_only = options.winners_only or min_score_of(options, config) is not None

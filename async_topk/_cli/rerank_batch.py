@@ -28,8 +28,8 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._reranker import Reranker
 
 
-class Batch:
-    """A batch asks the reranker each query that the journal has no answer for, a few at a time.
+class RerankJob:
+    """A rerank job asks the reranker each query that the journal has no answer for, a few at a time.
 
     Attributes:
         resumed: The answers that were found in the journal.

@@ -82,8 +82,8 @@ class Means(NamedTuple):
     ndcg: float | None
 
 
-class Table(NamedTuple):
-    """A table is rows of text under a title, which print in aligned columns."""
+class TextTable(NamedTuple):
+    """A text table is rows of text under a title, which print in aligned columns."""
 
     title: str
     header: list[str]
@@ -232,11 +232,11 @@ class Evaluation(Mapping[str, Report]):
             rows[-1] += [f"{report.requests.mean:.1f}", f"{report.rounds.mean:.1f}"]
             if report.curve:
                 rows[-1].append("-" if at_recall is None else f"{at_recall:.3f}")
-        table = Table(heading, [*header, "cost at recall 0.95"][: len(rows[0])], rows)
+        table = TextTable(heading, [*header, "cost at recall 0.95"][: len(rows[0])], rows)
         notes = [f"{name}: {warning}" for name, report in self.items() for warning in report.warnings]
         return "\n\n".join(["\n".join([str(table), *notes]), *map(str, self._further_tables())])
 
-    def _further_tables(self) -> list[Table]:
+    def _further_tables(self) -> list[TextTable]:
         """Relevance if there are labels, and cost against round trips for each strategy that has it."""
         ndcg, tables = f"nDCG@{self.k}", []
         if self.everything:
@@ -250,7 +250,7 @@ class Evaluation(Mapping[str, Report]):
             title = "Relevance, by the history's labels"
             if len(shown) < len(self._alone):
                 title += f", with the best {len(shown)} of {len(self._alone)} attributes"
-            tables.append(Table(title, ["ranked by", ndcg, "cost fraction", "recall"], rows))
+            tables.append(TextTable(title, ["ranked by", ndcg, "cost fraction", "recall"], rows))
         for name, report in self.items():
             rows = []
             for means, limit in zip_longest(report.round_trips, report.max_rounds):
@@ -260,7 +260,7 @@ class Evaluation(Mapping[str, Report]):
                 rows.append([str(limit or "-"), f"{means.rounds:.1f}", *figures])
             if rows:
                 header = ["max_rounds", "round trips", "cost fraction", "recall", ndcg][: len(rows[0])]
-                tables.append(Table(f"{name}: cost against round trips", header, rows))
+                tables.append(TextTable(f"{name}: cost against round trips", header, rows))
         return tables
 
     def _best_alone(self) -> list[tuple[str, Means]]:

@@ -254,17 +254,22 @@ def _check_head(file: FileIO, file_name: str, names: Sequence[str]) -> None:
         raise FormatError(f"cannot record to {file_name}: it holds something other than recorded queries")
     if version := re.search(r'"version":\s*(\d+),', head):
         _check_version(int(version[1]), file_name)
+    stored = _first_names(head)
+    if stored is not None and set(stored) != set(names):
+        raise FormatError(
+            f"cannot record to {file_name}: its queries have the attributes {listing(stored)}, "
+            f"not {listing(names)}; record to a new file"
+        )
+
+
+def _first_names(head: str) -> list[str] | None:
+    """The attributes' names in the first line that holds them whole."""
     for start in re.finditer(r'"names":\s*(?=\[)', head):
         try:
-            stored = list(map(str, json.JSONDecoder().raw_decode(head, start.end())[0]))
+            return list(map(str, json.JSONDecoder().raw_decode(head, start.end())[0]))
         except ValueError:
-            continue  # A torn line.
-        if set(stored) != set(names):
-            raise FormatError(
-                f"cannot record to {file_name}: its queries have the attributes {listing(stored)}, "
-                f"not {listing(names)}; record to a new file"
-            )
-        return
+            continue  # The line is torn.
+    return None
 
 
 @contextmanager

@@ -6,7 +6,7 @@ Every weight of a word comes from these passages alone, so no index is needed.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from async_topk._passages.words import CAPITAL, DIGIT, Words
+from async_topk._passages.words import CAPITAL, DIGIT, Hashes, Words
 from async_topk._types import Floats, Ints
 
 # A passage's first word counts this many times over again, and the bonus halves by the word at this place.
@@ -37,19 +37,20 @@ class Corpus:
         self._bits = np.uint64(len(numbers).bit_length())
         keys = np.sort(words.stems >> self._bits << self._bits | numbers.astype(np.uint64))
         hashes = keys >> self._bits
-        order = (keys - (hashes << self._bits)).astype(np.intp)
+        order: Ints = (keys - (hashes << self._bits)).astype(np.intp)
         new_term = np.ones(len(keys), np.bool_)
         new_term[1:] = hashes[1:] != hashes[:-1]
-        self._vocabulary = hashes[new_term]
+        self._vocabulary: Hashes = hashes[new_term]
         sorted_terms, sorted_rows = np.cumsum(new_term) - 1, self.rows[order]
         self.terms: Ints = np.empty(len(keys), np.intp)
         self.terms[order] = sorted_terms
 
         new_posting = new_term | (np.diff(sorted_rows, prepend=-1) != 0)
         starts = np.flatnonzero(new_posting)
-        self._posting_terms, self._posting_rows = sorted_terms[starts], sorted_rows[starts]
+        self._posting_terms: Ints = sorted_terms[starts]
+        self._posting_rows: Ints = sorted_rows[starts]
         emphases = 1 + _OPENING_BONUS / (1 + self.places[order] / _OPENING_WORDS)
-        self._posting_counts = np.bincount(np.cumsum(new_posting) - 1, emphases)
+        self._posting_counts: Floats = np.bincount(np.cumsum(new_posting) - 1, emphases).astype(np.float64)
         self.frequencies: Ints = np.bincount(self._posting_terms)
         self.rarities: Floats = self.rarity(self.frequencies)
 

@@ -25,7 +25,7 @@ class Matching:
         terms, first_uses = np.unique(asked, return_index=True)
         terms, first_uses = terms[terms >= 0], first_uses[terms >= 0]
         # The topic's own words are as common among the candidates as "the" is, but in most languages longer.
-        sizes = np.clip(question.lengths[first_uses] - 2, 0.3, 5)
+        sizes = np.clip(question.lengths[first_uses].astype(np.float64) - 2, 0.3, 5)
         merits = np.sqrt(corpus.rarities[terms]) * sizes
         best = np.argsort(-merits, kind="stable")[:MOST_TERMS]
         self.terms = len(best)
@@ -115,7 +115,7 @@ class Matching:
         distinct = np.unique(np.ravel_multi_index((self._rows[1:][found], left[found], right[found]), shape))
         rows, lefts, rights = np.unravel_index(distinct, shape)
         weights = np.minimum(self._by_merit[lefts], self._by_merit[rights])
-        plain = np.bincount(rows, minlength=self._corpus.size) / max(np.count_nonzero(asked), 1)
+        plain = np.bincount(rows, minlength=self._corpus.size) / max(int(np.count_nonzero(asked)), 1)
         return [plain, np.bincount(rows, weights, self._corpus.size).astype(np.float64)]
 
     def _roots(self) -> Floats:

@@ -84,7 +84,7 @@ def _split_together(texts: list[str]) -> Words:
     in_word = np.flatnonzero(kinds[borders] != _GAP)
     starts = borders[in_word]
     lengths = borders[in_word + 1] - starts
-    first_kinds = kinds[starts]
+    first_kinds = kinds[starts].astype(np.uint8, copy=False)
     unspaced = np.flatnonzero(first_kinds == _UNSPACED)
     lengths[unspaced] += kinds[starts[unspaced] + 1] == _UNSPACED
 

@@ -12,7 +12,7 @@ from async_topk._scheduler.endpoint.endpoint import Endpoint
 from async_topk._scheduler.query import Query
 from async_topk._scheduler.runtime import Runtime
 from async_topk._scheduler.state import QueryState
-from async_topk._scheduler.tuner import Observation, Sample, Tuner
+from async_topk._scheduler.tuner import Observation, ScoredRows, Tuner
 from async_topk._search.search import FAILED, READ, Search
 from async_topk._strategies.audit import audited_recall
 from async_topk._types import Floats, Ints
@@ -42,7 +42,7 @@ class Lessons:
     part: Record | None = None
     coverage: float = 0.0
     finished: bool = False
-    sample: Sample | None = None
+    sample: ScoredRows | None = None
 
 
 def lessons_of(state: QueryState, *, record: bool) -> Lessons:
@@ -124,13 +124,15 @@ def _coverage(state: QueryState, read_rows: int) -> float:
     return read_rows / (search.rows - refused)
 
 
-def _sample_of(state: QueryState, search: Search) -> Sample | None:
+def _sample_of(state: QueryState, search: Search) -> ScoredRows | None:
     rows = search.finished_rows()
     rows = rows[:: len(rows) // _MOST_SAMPLED + 1]
     rows = rows[(search.state[rows][:, search.layout.needed] >= READ).all(axis=1)]
     if len(rows) < _FEWEST_SAMPLED:
         return None
-    return Sample.of(_values_of(state, search, rows), search.scores_of(rows), rows, search.problem.passages)
+    return ScoredRows.of(
+        _values_of(state, search, rows), search.scores_of(rows), rows, search.problem.passages
+    )
 
 
 def _values_of(state: QueryState, search: Search, rows: Ints) -> Floats:

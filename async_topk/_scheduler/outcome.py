@@ -113,7 +113,9 @@ class Concluder:
         """Whether the query was recorded."""
         state = query.state
         recorded = bool(state.arguments.ids) and await self._record(query, lessons.record)
-        receipt = (told and await _before(state.deadline, told)) or Receipt()
+        receipt = None if told is None else await _before(state.deadline, told)
+        if receipt is None:
+            return recorded
         for warning in receipt.warnings:
             state.warn(warning, warning)
         return recorded or receipt.recorded

@@ -38,8 +38,8 @@ class Choice:
     rounds: float | None = None
 
 
-class Sample(NamedTuple):
-    """A sample holds some rows of a query whose scores are known.
+class ScoredRows(NamedTuple):
+    """These are some rows of a query whose scores are known.
 
     values: NaN where one is unread or missing.
     rows: their places in the caller's order.
@@ -85,7 +85,7 @@ class Observation:
     coverage: float = 0.0
     drift: tuple[str, ...] = ()
     recall_at_most: float | None = None
-    sample: Sample | None = None
+    sample: ScoredRows | None = None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from async_topk._errors import ArgumentError, FormatError
 from async_topk._history import History
 from async_topk._history.history import Query as Record
-from async_topk._scheduler.tuner import Sample, Setup
+from async_topk._scheduler.tuner import ScoredRows, Setup
 from async_topk._search.layout import Layout
 from async_topk._search.problem import Problem
 from async_topk._search.replay import replay
@@ -76,7 +76,7 @@ class Archive:
     def entry_for(self, record: Record, coverage: float = 1.0) -> Entry:
         layout, matrix = self._opened(record)
         scores = layout.scores(matrix)
-        sample = Sample.of(record.values, scores, np.arange(len(scores)), record.passages)
+        sample = ScoredRows.of(record.values, scores, np.arange(len(scores)), record.passages)
         size = _BYTES_PER_VALUE * matrix.size
         if record.passages is not None:
             size += _BYTES_PER_PASSAGE * len(matrix)

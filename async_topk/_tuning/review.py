@@ -84,8 +84,9 @@ class Review:
             return None
         if verdict := self._verdict_within(entries):
             return verdict
-        period = self._period_that_fits(entries)
-        return period and Verdict(entries, returns_to=period.name)
+        if period := self._period_that_fits(entries):
+            return Verdict(entries, returns_to=period.name)
+        return None
 
     def _verdict_within(self, entries: Sequence[Entry]) -> Verdict | None:
         summaries = _summaries(entries)

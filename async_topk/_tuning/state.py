@@ -4,6 +4,7 @@ The history is shared by all goals, and is divided into periods in which the tra
 are fitted on the current period. Earlier ones are kept with their plans, since their traffic may come back.
 """
 
+import operator
 import secrets
 import time
 from collections.abc import Sequence
@@ -97,10 +98,10 @@ class Totals(NamedTuple):
     recall: float = 0.0
 
     def plus(self, other: "Totals") -> "Totals":
-        return self._make(own + more for own, more in zip(self, other, strict=True))
+        return Totals(*map(operator.add, self, other))
 
     def minus(self, other: "Totals") -> "Totals":
-        return self._make(own - less for own, less in zip(self, other, strict=True))
+        return Totals(*map(operator.sub, self, other))
 
 
 @dataclass

@@ -198,7 +198,8 @@ class SelfTuning(Tuner):
         return latest[1]
 
     def _store(self, name: str) -> Store:
-        return self._stores.setdefault(name, Store(self._root and Folder(self._root / name)))
+        folder = None if self._root is None else Folder(self._root / name)
+        return self._stores.setdefault(name, Store(folder))
 
     def _notice_fork(self) -> None:
         """A forked child has none of its parent's threads, and so starts keepers of its own."""

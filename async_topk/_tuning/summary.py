@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from async_topk._scheduler.tuner import Sample
+from async_topk._scheduler.tuner import ScoredRows
 from async_topk._search.layout import Layout
 from async_topk._tuning.state import Entry
 from async_topk._types import Floats
@@ -25,7 +25,7 @@ _NO_SPREAD = -20.0
 _COPY_NOISE, _COPY_SUMMARY_GAP = 0.04, 0.1
 
 
-def summary_of(sample: Sample, layout: Layout) -> Floats:
+def summary_of(sample: ScoredRows, layout: Layout) -> Floats:
     """Three rows: each signal's rank correlation with the score, its level, and its spread.
 
     The signals are the cheapest attributes, the candidates' order, their texts' match with the question,

@@ -82,7 +82,8 @@ async def test_a_small_query_does_not_wait_for_a_large_one():
 async def test_a_probe_that_waited_for_a_rate_is_dropped_if_its_row_was_pruned():
     world = World(60, 2)
     world.weights = [1.0, 0.3]
-    cheap, expensive = world.attributes()[0], world.attributes(limits=Limits(batch_size=1, ids_per_period=1))[1]
+    cheap = world.attributes()[0]
+    expensive = world.attributes(limits=Limits(batch_size=1, ids_per_period=1))[1]
     async with Client([cheap, expensive]) as client:
         await client.top_k(world.ids, k=1, strategy=UB())
     best = 0.0

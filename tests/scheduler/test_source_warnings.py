@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from async_topk import (
+    Adaptive,
     Attribute,
     Cascade,
     Client,
@@ -37,7 +38,8 @@ async def test_a_degraded_answer_follows_a_predictor_of_weight_zero(kind, failin
     served = [Attribute("retriever", 0, 0), Attribute("rerank", 1, 10, rerank, limits=Limits(batch_size=50))]
     strategy = {"none": None, "by hand": Cascade(["retriever"], 20)}.get(kind, kind)
     if isinstance(strategy, str):
-        strategy = globals()[kind].fit([table() for _ in range(20)], served, k=5)
+        fitted = {"Adaptive": Adaptive, "Cascade": Cascade}[kind]
+        strategy = fitted.fit([table() for _ in range(20)], served, k=5)
     today = table()
     async with Client(served) as client:
         known = {"retriever": today[:, 0]}

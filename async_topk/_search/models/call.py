@@ -40,8 +40,8 @@ class Features:
 
 
 @dataclass(frozen=True)
-class Call:
-    """One way to call a model. Its functions take a matrix with a column for each feature.
+class ModelCall:
+    """A model call is one way to call a model. Its functions take a matrix with a column for each feature.
 
     Attributes:
         features: The model's features.

@@ -7,11 +7,11 @@ import numpy as np
 
 from async_topk._categories import Categories
 from async_topk._errors import ArgumentError
-from async_topk._search.models.call import Call, Features, data_frame, labels, public_prediction
+from async_topk._search.models.call import Features, ModelCall, data_frame, labels, public_prediction
 from async_topk._types import Floats
 
 
-def calls(model: Any) -> Iterator[Call]:
+def calls(model: Any) -> Iterator[ModelCall]:
     features = read(model)
     public = public_prediction(model)
 
@@ -31,8 +31,8 @@ def calls(model: Any) -> Iterator[Call]:
     def own(rows: Floats) -> Any:
         return public(data_frame(rows, features.names, texts(rows)))
 
-    yield Call(features, quick, own)
-    yield Call(Features(features.names, features.width, features.categories), own)
+    yield ModelCall(features, quick, own)
+    yield ModelCall(Features(features.names, features.width, features.categories), own)
 
 
 def read(model: Any) -> Features:

@@ -10,7 +10,7 @@ import numpy as np
 from async_topk._checks import listing, suggestion
 from async_topk._errors import ArgumentError
 from async_topk._search.models import catboost, estimators, lightgbm, xgboost
-from async_topk._search.models.call import WRAP_IT, Call, Features, library_of
+from async_topk._search.models.call import WRAP_IT, Features, ModelCall, library_of
 from async_topk._source import describe
 from async_topk._types import Floats, Ints
 
@@ -26,7 +26,7 @@ _TOLERANCE = 1e-5
 class Matched(NamedTuple):
     """A way to call a model, and the attribute's column for each of the model's features."""
 
-    call: Call
+    call: ModelCall
     columns: Ints
 
 
@@ -84,7 +84,7 @@ def _function(score: Any, attributes: Sequence[str]) -> Matched:
             "score= is a method of a model, so it is given the attributes by position and categories are not "
             "turned into the model's codes; give the model itself"
         )
-    return Matched(Call(Features(), score), np.arange(len(attributes)))
+    return Matched(ModelCall(Features(), score), np.arange(len(attributes)))
 
 
 def _columns(features: Features, attributes: Sequence[str]) -> Ints:
@@ -106,7 +106,7 @@ def _columns(features: Features, attributes: Sequence[str]) -> Ints:
     return np.array([columns[name] for name in features.names], np.intp)
 
 
-def _check(call: Call, width: int) -> None:
+def _check(call: ModelCall, width: int) -> None:
     errors = []
     for rows in _trial_rows(call.features, width):
         try:

@@ -9,8 +9,8 @@ import numpy as np
 
 from async_topk._categories import Categories
 from async_topk._search.models.call import (
-    Call,
     Features,
+    ModelCall,
     category_column,
     data_frame,
     has_pandas,
@@ -29,7 +29,7 @@ from async_topk._types import Floats, Ints
 _PLAIN_TREES = ("sklearn.tree._classes", "sklearn.ensemble._forest", "sklearn.ensemble._gb")
 
 
-def calls(model: Any, attributes: Sequence[str]) -> Iterator[Call]:
+def calls(model: Any, attributes: Sequence[str]) -> Iterator[ModelCall]:
     with suppress(ImportError):
         if isinstance(model, import_module("sklearn.base").BaseEstimator):
             import_module("sklearn.utils.validation").check_is_fitted(model)
@@ -64,7 +64,9 @@ def _possible_names(
         yield None
 
 
-def _call(model: Any, names: Sequence[str] | None, width: int | None, encoded: Mapping[int, Encoded]) -> Call:
+def _call(
+    model: Any, names: Sequence[str] | None, width: int | None, encoded: Mapping[int, Encoded]
+) -> ModelCall:
     public = public_prediction(model)
     as_frame = has_pandas() and (names is not None or any(each.needs_dtype for each in encoded.values()))
 
@@ -92,7 +94,7 @@ def _call(model: Any, names: Sequence[str] | None, width: int | None, encoded: M
         used = np.setdiff1d(np.arange(width), dropped)
         categories |= {place: Categories() for place in dropped}
     features = Features(names, width, categories, used, integers=sorted(spelled_integers(model)))
-    return Call(features, predict, own if as_frame else None)
+    return ModelCall(features, predict, own if as_frame else None)
 
 
 def _with_integers(public: Callable[[Any], Any], frame: Any, whole: Sequence[int]) -> Any:

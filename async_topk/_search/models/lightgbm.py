@@ -9,8 +9,8 @@ from async_topk._categories import Categories
 from async_topk._checks import listing
 from async_topk._errors import ArgumentError
 from async_topk._search.models.call import (
-    Call,
     Features,
+    ModelCall,
     category_frame,
     coded,
     has_pandas,
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
     from_pandas: dict[int, Categories]
 
 
-def calls(model: Any) -> Iterator[Call]:
+def calls(model: Any) -> Iterator[ModelCall]:
     booster = _booster(model)
     refuse_many_classes(booster.num_model_per_iteration())
     features, from_pandas = read(model)
@@ -53,8 +53,8 @@ def calls(model: Any) -> Iterator[Call]:
             return positive_class(public(category_frame(rows, booster.feature_name(), from_pandas)))
         return positive_class(public(coded(rows, from_pandas)))
 
-    yield Call(features, quick, own)
-    yield Call(Features(features.names, features.width, features.categories), own)
+    yield ModelCall(features, quick, own)
+    yield ModelCall(Features(features.names, features.width, features.categories), own)
 
 
 def read(model: Any) -> Reading:

@@ -16,8 +16,8 @@ from async_topk._categories import Categories
 from async_topk._errors import ArgumentError
 from async_topk._search.models.call import (
     SEVERAL_OUTPUTS,
-    Call,
     Features,
+    ModelCall,
     category_frame,
     coded,
     has_pandas,
@@ -34,7 +34,7 @@ _TREES_WITH_LANDMARKS = 16
 _NUMBER_TYPES = dict(enumerate(["f4", "f8", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], start=7))
 
 
-def calls(model: Any) -> Iterator[Call]:
+def calls(model: Any) -> Iterator[ModelCall]:
     is_estimator = hasattr(model, "fit")
     original = _booster(model)
     learner = json.loads(original.save_config())["learner"]
@@ -79,8 +79,8 @@ def calls(model: Any) -> Iterator[Call]:
     with_all_trees = None
     if rounds != (0, 0) and not is_estimator and not from_pandas and not by_margins:
         with_all_trees = partial(booster.inplace_predict, validate_features=False)
-    yield Call(features, quick, own, with_all_trees)
-    yield Call(Features(features.names, features.width, features.categories), own)
+    yield ModelCall(features, quick, own, with_all_trees)
+    yield ModelCall(Features(features.names, features.width, features.categories), own)
 
 
 def read(model: Any) -> Features:

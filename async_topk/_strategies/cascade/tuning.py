@@ -33,7 +33,7 @@ _CURVE_POINTS = 48
 # A history with fewer winners than this is checked against simulated queries too.
 ENOUGH_WINNERS = 200
 # Normal scores must save this share to be preferred.
-_LUCK = 0.02
+_LEAST_SAVING = 0.02
 
 Form = Literal["linear", "normal", "filled"]
 
@@ -261,7 +261,7 @@ def _centred(matrix: Floats, scores: Floats, k: int) -> tuple[Floats, Floats]:
 
 
 def _cautious_recalls(needed: list[Ints], lengths: Floats) -> Floats:
-    """Mean recall less half a standard error, as the cheapest of many settings tends to be one that did well by chance."""
+    """Mean recall less half a standard error, since the cheapest of many settings did well by chance."""
     recalls = np.array([np.searchsorted(each, lengths, side="right") / len(each) for each in needed])
     cautious: Floats = recalls.mean(axis=0) - recalls.std(axis=0) / math.sqrt(len(needed)) / 2
     return cautious
@@ -289,7 +289,7 @@ def tune(
             means, ranking = tuple(history.means.tolist()), (history.scales, history.imputer)
             tuning = Tuning(signature, k, recall, len(matrices), *rows, means, tuple(stages), *ranking)
             cost, settings = _settings(tuning, layout, history.sizes)
-            tuned.append((cost * (1 + _LUCK * number), tuning, settings))
+            tuned.append((cost * (1 + _LEAST_SAVING * number), tuning, settings))
     return min(tuned, key=lambda each: each[0])[1:]
 
 

@@ -197,7 +197,7 @@ class HeldOut:
         return found
 
     def _replayed(self, runs: Sequence[tuple[int, Terms]], count: int) -> Floats:
-        """The trials of the first `count` queries, by a trial's field, then by query, then by run."""
+        """The trials of the first `count` queries, by an ending's field, then by query, then by run."""
         trials = []
         for number, query in enumerate(self._queries[:count]):
             model = self._models[number % len(self._models)]

@@ -64,7 +64,7 @@ class FirstStage:
             # None of these is thrown far by a retriever whose scores change their scale.
             ranks = _mid_ranks(cells)
             listed += [scale.forward(cells), np.log1p(ranks), np.log(len(ranks) - ranks)]
-        features = np.column_stack(listed)
+        features: Floats = np.column_stack(listed)
         features -= features.mean(axis=0)
         standardised = _standardised(features)
         profiles = passages.profiles.astype(np.float64)

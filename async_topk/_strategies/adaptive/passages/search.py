@@ -95,7 +95,8 @@ class PassageSearch(Search):
 
     def estimates(self) -> Floats:
         normal, means = self._plan.model.scale.normal, self._updated_belief().means
-        estimates = normal.back(means) + _NUDGE * (np.ptp(normal.values) or 1) * (np.tanh(means / 4) - 1)
+        nudges = _NUDGE * (np.ptp(normal.values) or 1) * (np.tanh(means / 4) - 1)
+        estimates: Floats = normal.back(means) + nudges
         finished = self.finished_rows()
         estimates[finished] = self.scores_of(finished)
         return estimates

@@ -22,8 +22,8 @@ class Terms(NamedTuple):
     min_score: float = -math.inf
 
 
-class Trial(NamedTuple):
-    """A trial is how one replay ended. `forecast` is the recall that it lost, by the model's own account."""
+class Ending(NamedTuple):
+    """An ending is how one replay went. `forecast` is the recall that the model expects to have lost."""
 
     recall: float
     cost: float
@@ -45,11 +45,11 @@ class Replay:
         # The key is the minimum score, followed by the size of each round so far.
         self._states: dict[tuple[float, ...], tuple[Belief, Offer]] = {}
 
-    def run(self, least_chance: float, terms: Terms) -> Trial:
+    def run(self, least_chance: float, terms: Terms) -> Ending:
         scores, rounds_left = self._query.scores, buying_rounds(terms.rounds, self._first, self._query.layout)
         if not least_chance:
             everything = self._first_cost + self._tariff.cost(np.arange(len(scores)))
-            return Trial(1.0, everything / self._full_cost, terms.rounds - rounds_left + 1, 0.0)
+            return Ending(1.0, everything / self._full_cost, terms.rounds - rounds_left + 1, 0.0)
         path: tuple[float, ...] = (terms.min_score,)
         belief, rows, bought = self._unread, NO_ROWS, NO_ROWS
         cost, missed = self._first_cost, 0.0
@@ -66,4 +66,4 @@ class Replay:
             bought, cost = np.concatenate([bought, rows]), cost + self._tariff.cost(rows)
             path, rounds_left = (*path, len(rows)), rounds_left - 1
         recall = recall_of(bought[best_rows(scores[bought], self._k)], scores, self._k, terms.min_score)
-        return Trial(recall, cost / self._full_cost, terms.rounds - rounds_left, missed / self._k)
+        return Ending(recall, cost / self._full_cost, terms.rounds - rounds_left, missed / self._k)
