@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 K = 10
 ROUND_TRIP = 0.05
+# The first few queries of a stream decide much of its recall, so one order says little.
+ORDERS = 10
 # The deadlines are these many round trips, and a fifth of one to spare.
 ROUNDS = (1, 2, 3, 4, 6, 10)
 
@@ -110,15 +112,16 @@ def shuffled(workload: Workload, count: int, seed: int) -> list[np.ndarray]:
 
 
 def self_tuning(workloads: Sequence[Workload]) -> None:
-    print("\nSelfTuning from nothing, timeout=0.2, queries 21 to 100, mean of three orders")
-    print("| Workload | Complete | Recall | Bill |\n|---|---|---|---|")
+    print(f"\nSelfTuning from nothing, timeout=0.2, queries 21 to 100, mean of {ORDERS} orders")
+    print("| Workload | Complete | Recall | Bill | Worst order's recall |\n|---|---|---|---|---|")
     for workload in workloads:
         runs = [
             in_virtual_time(stream(workload, shuffled(workload, 100, seed), SelfTuning(None, K), steady, 0.2))
-            for seed in range(3)
+            for seed in range(ORDERS)
         ]
         parts = zip(*(run.after(20) for run in runs), strict=True)
-        print(f"| {workload.name} | {Run(*map(np.concatenate, parts))} |")
+        worst = min(run.after(20).recall.mean() for run in runs)
+        print(f"| {workload.name} | {Run(*map(np.concatenate, parts))} | {worst:.3f} |")
 
 
 def sweep(workload: Workload, plan: Adaptive) -> dict[str, list[Run]]:

@@ -132,7 +132,7 @@ def _judge(policy: Policy, state: State, track: Track, plan: SavedPlan, news: Ne
         return []
     reason = note_drift(track, news.seen.drift) if news.seen.finished else None
     if news.recall is not None:
-        reason = policy.note_audit(track, plan, news.recall) or reason
+        reason = policy.note_audit(state, track, plan, news.recall) or reason
         if in_doubt(track.doubt):
             track.fruitless = 0  # Even a bound on the recall helps to settle a doubt.
     if is_pinned:

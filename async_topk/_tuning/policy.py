@@ -16,8 +16,8 @@ from async_topk._tuning.state import LEAST_COVERAGE, Doubt, Entry, Period, Saved
 _FIRST_WINNERS, _FEWEST_QUERIES, _MOST_QUERIES = 25, 5, 20
 # The share of audits starts here, and falls with the cube of the history.
 _FIRST_SHARE = 0.3
-# The least share, after and before the promise holds. The second reaches a promise of 0.95 in 650 queries.
-_LEAST_SHARE, _LEAST_SHARE_WHILE_ESTIMATING = 0.03, 0.05
+# The least share, after and before the promise holds. The second reaches a promise of 0.95 in 750 queries.
+_LEAST_SHARE, _LEAST_SHARE_WHILE_ESTIMATING = 0.03, 0.04
 # An audit adds little to a plan that reads most values anyway, and that plan is the likeliest to be too
 # careful. So audits may add this share to a plan's bill, as long as they are at most the second share.
 _OVERHEAD, _MOST_SHARE = 0.04, 0.25
@@ -28,6 +28,8 @@ _GROWTH = 0.25
 # An audit this far under the target, or as far again as the target allows, has the next query audited too.
 _LEAST_SLACK = 0.1
 _DRIFTS_TO_AUDIT, _DRIFTS_TO_START_OVER = 2, 6
+# Under this cost, one audit costs as much as five pruned queries, so a cheaper plan is not worth seeking.
+_CHEAP = 0.2
 _RECENT_AUDITS, _AUDITS_TO_CLEAR_A_PIN = 50, 10
 _MOST_RECORDS = 200
 # No plan takes this many round trips, so time for them is as good as no deadline.
@@ -96,11 +98,14 @@ class Policy:
         )
         return can_promise or more_passages or _has_grown(new, last.history)
 
-    def note_audit(self, track: Track, plan: SavedPlan, recall: float) -> str | None:
+    def note_audit(self, state: State, track: Track, plan: SavedPlan, recall: float) -> str | None:
         """`recall` may be an upper bound. Returns the reason, if the plan has now been shown to be stale."""
         target, doubt = self.goal.recall, track.doubt
         slack = min(max(_LEAST_SLACK, 1 - target), target / 2)
         doubt.shortfall = round(max(doubt.shortfall + target - slack - recall, 0.0), 9)
+        if recall >= target and (plan.expected_cost or 1.0) < _CHEAP and len(state.periods) == 1:
+            # Only the recall is in question, so two good audits settle what five were asked for.
+            doubt.audits_owed //= 3
         monitor = RecallMonitor(target, doubt.wealth)
         alarmed = monitor.alarmed_by(recall)
         doubt.wealth = monitor.wealth.tolist()

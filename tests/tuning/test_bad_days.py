@@ -6,7 +6,7 @@ import pytest
 from async_topk import Attribute, BadIdError, SelfTuning
 from async_topk._tuning import changes
 from benchmarks import bad_days
-from tests.tuning.world import attributes, bill, read_in_full, run, said, useless
+from tests.tuning.world import attributes, bill, matrix, read_in_full, run, said, useless
 
 
 @pytest.mark.parametrize(
@@ -31,6 +31,16 @@ async def test_after_an_outage_the_promise_and_the_bill_are_back(tuned, length):
     assert tuned.status().expected_cost < 1.2 * cost
     assert bill(results[30:]) < 0.35
     assert recalls.mean() >= 0.9
+
+
+async def test_a_harmless_change_costs_a_cheap_plan_two_audits():
+    strategy = SelfTuning(None, k=3)
+    strategy.learn_from([matrix(np.random.default_rng(seed)) for seed in range(60)], attributes())
+    await run(strategy, 40, seed=100, k=3)
+    # The predictor becomes perfect.
+    results, recalls = await run(strategy, 15, seed=101, k=3, change=lambda values: values[:, [2, 1, 2]])
+    assert read_in_full(results) in (2, 3)
+    assert recalls.mean() >= 0.95
 
 
 async def test_a_plan_that_was_learned_during_an_outage_is_found_too_careful(strategy):
