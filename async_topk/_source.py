@@ -29,10 +29,13 @@ class Resources:
         self._opened: dict[Hashable, Any] = {}
         self._closers = AsyncExitStack()
 
-    def get(self, key: Hashable, create: Callable[[], T], close: Callable[[T], Awaitable[object]]) -> T:
+    def get(
+        self, key: Hashable, create: Callable[[], T], close: Callable[[T], Awaitable[object]] | None = None
+    ) -> T:
         if key not in self._opened:
             self._opened[key] = create()
-            self._closers.push_async_callback(close, self._opened[key])
+            if close is not None:
+                self._closers.push_async_callback(close, self._opened[key])
         return cast(T, self._opened[key])
 
     async def aclose(self) -> None:

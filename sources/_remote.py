@@ -1,5 +1,6 @@
 """What all HTTP sources share: one attempt from ids to values, and errors that are safe to show."""
 
+import asyncio
 import json
 import os
 from abc import ABC, abstractmethod
@@ -17,6 +18,7 @@ from async_topk.sources import _failures, _json
 from async_topk.sources._address import HeadersTemplate, UrlTemplate
 from async_topk.sources._base import BaseSource
 from async_topk.sources._bearer import Bearer, Token
+from async_topk.sources._burst import Burst
 from async_topk.sources._error_bodies import error_within, explanation, words_of
 from async_topk.sources._failures import Refusal
 from async_topk.sources._json import Unreadable
@@ -132,6 +134,8 @@ class RemoteSource(BaseSource, ABC):
         )
 
     async def _fetch(self, attempt: Attempt, inputs: Inputs) -> Any:
+        for _ in range(attempt.resources.get(Burst, Burst).join()):
+            await asyncio.sleep(0)
         url = self._url.fill(inputs)
         headers = self._headers.fill(inputs)
         for name, value in self._own_headers:

@@ -36,6 +36,8 @@ _HEDGE_RATIO = 0.1
 _HEDGE_RESERVE = 5
 # A size refusal may have been about one huge text, so a lowered cap is tried higher again.
 _ANSWERS_BEFORE_GROWING = 100
+# Under this many seconds, a reply's time mostly shows its place in the client's own queue.
+_SHORTEST_TELLING_REPLY = 0.02
 
 
 class Endpoint:
@@ -105,9 +107,11 @@ class Endpoint:
             return requests
         if self.latency.varied:
             useful = self.latency.useful_pieces(ids)
-        else:
+        elif (self._latency_by_price.typical(ids * self._price / requests) or 0) > _SHORTEST_TELLING_REPLY:
             # Until it has shown its own way, it is taken to be as slow for its price as the others.
             useful = self._latency_by_price.useful_pieces(ids * self._price)
+        else:
+            return requests
         return max(min(useful, ids, requests + spare_slots), requests)
 
     def spread(self, requests: list[Ints], spare_slots: int) -> list[Ints]:

@@ -59,7 +59,7 @@ class LatencyModel:
     def grows_with_ids(self) -> bool:
         return self._per_id > 0
 
-    def typical(self, ids: int) -> float | None:
+    def typical(self, ids: float) -> float | None:
         return self._base + self._per_id * ids if self._seen else None
 
     def overdue(self, ids: int) -> float | None:
