@@ -62,6 +62,7 @@ nav:
       - serve.md
   - Rank by any attributes:
       - queries.md
+      - deadlines.md
       - sources.md
       - models.md
   - Save money:
@@ -83,4 +84,5 @@ nav:
   - Internals:
       - internals/architecture.md
       - internals/adaptive.md
+      - internals/passages.md
       - internals/paper.md

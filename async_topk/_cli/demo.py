@@ -25,7 +25,7 @@ from async_topk._strategies.paper import MPro
 from async_topk.mock_server import Latency, MockServer
 
 _LATENCY = Latency(0.003, per_cost=0.00003, spread=0.2)
-# Recall over a few days is mostly luck, so those that trade it for cost get every day.
+# Recall over a few days is noisy, so those that trade it for cost get every day.
 _QUICK = ("Adaptive", "Cascade")
 _ABOUT = {
     "Adaptive": "learned, for a recall",
