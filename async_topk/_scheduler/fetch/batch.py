@@ -177,7 +177,6 @@ class BatchFetch(FetchTask):
         query = self.query
         request = Request(self, self.endpoint, rows, self._reservation, just_chosen, most_attempts)
         self._request = request
-        started = query.runtime.loop.time()
         try:
             values = await request.run()
         except Abandoned:
@@ -191,7 +190,7 @@ class BatchFetch(FetchTask):
         except SourceError as fault:
             return Failure(request.rows, fault, request.attempts_sent)
         else:
-            self.endpoint.round_trips.observe(len(request.rows), query.runtime.loop.time() - started)
+            self.endpoint.round_trips.observe(len(request.rows), self.endpoint.clock() - request.created)
             await self._bought(request.rows, values)
         return None
 

@@ -77,7 +77,7 @@ class Request:
         self._just_chosen = just_chosen
         self._key = endpoint.new_key()
         self.attempts_sent = 0
-        self._created = endpoint.clock()
+        self.created = endpoint.clock()
         self._turns_waited = 0
         self._options_refused = 0
 
@@ -127,7 +127,7 @@ class Request:
         if getattr(fault, "_may_be_one_id", False) and state.attempt_number >= self._most_attempts:
             return True
         # A service that refuses this batch while it answers others is only making it wait its turn.
-        answering = breaker.last_answer >= self._created
+        answering = breaker.last_answer >= self.created
         if isinstance(fault, ThrottledError):
             waits = answering or policy.attempts >= RetryPolicy.attempts
         else:
@@ -135,7 +135,7 @@ class Request:
             waits = answering and lately and is_refusal(fault)
         if waits and policy.attempts > 1:
             self._turns_waited += 1
-        uncounted = self._turns_waited if now - self._created < policy.retry_after_max else 0
+        uncounted = self._turns_waited if now - self.created < policy.retry_after_max else 0
         if state.attempt_number - uncounted >= policy.attempts:
             return True
         # The service or the breaker sets the pace of these retries, so they cannot be a storm.
