@@ -223,8 +223,12 @@ def test_a_failed_opening_is_tried_again_and_dropping_the_client_closes_it():
         client.top_k([1])
     assert client.top_k([1]).ids == [1]
     del client
-    gc.collect()
-    assert cache.closed.wait(20)
+    # Until the first thread has ended, its error's traceback refers to the client.
+    for _ in range(100):
+        gc.collect()
+        if cache.closed.wait(0.2):
+            break
+    assert cache.closed.is_set()
 
 
 def test_a_timeout_does_not_wait_for_closing():
