@@ -1,7 +1,7 @@
 """SelfTuning through the bad days of a simulated service, and under slow drift.
 
 python -m benchmarks.bad_days [--runs 200] [--first-seed 0]
-python -m benchmarks.bad_days --slow-drift [--runs 5]
+python -m benchmarks.bad_days --slow-drift [--runs 20]
 
 Each run has calm traffic, then two to four troubles that may overlap, and then calm traffic again. Its
 traffic and its troubles follow from its seed, and so do its audits.
@@ -282,16 +282,16 @@ def report_bad_days(seeds: range) -> bool:
 def report_slow_drift(seeds: range) -> None:
     """The retriever's error triples over 2,000 queries, after the promise of 0.95 has been reached."""
     print("| Seed | Queries in hundreds with a recall under 0.93 | Recall | Bill |\n|---|---|---|---|")
-    calm, length = 800, 2000
+    calm, length, rows = 800, 2000, []
     for seed in seeds:
         day = simulate(
             seed, 0.95, [Trouble("slow drift", calm, calm + length, 2 * USUAL_ERROR)], calm + length
         )
         hundreds = np.reshape(day.recalls[calm:], (-1, 100)).mean(axis=1)
         bill = np.mean(day.costs[calm:]) / ROWS
-        print(
-            f"| {seed} | {100 * np.sum(hundreds < 0.93)} | {hundreds.mean():.3f} | {bill:.3f} |", flush=True
-        )
+        rows.append((100 * np.sum(hundreds < 0.93), hundreds.mean(), bill))
+        print("| {} | {} | {:.3f} | {:.3f} |".format(seed, *rows[-1]), flush=True)
+    print("| mean | {:.0f} | {:.3f} | {:.3f} |".format(*np.mean(rows, axis=0)))
 
 
 def main() -> None:
@@ -302,7 +302,7 @@ def main() -> None:
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     if options.slow_drift:
-        report_slow_drift(range(options.first_seed, options.first_seed + (options.runs or 5)))
+        report_slow_drift(range(options.first_seed, options.first_seed + (options.runs or 20)))
     else:
         sys.exit(not report_bad_days(range(options.first_seed, options.first_seed + (options.runs or 200))))
 
