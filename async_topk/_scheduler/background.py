@@ -24,6 +24,8 @@ from async_topk._types import Ints
 
 # Each follow-up that waits keeps its query's values and texts in memory.
 _MOST_WAITING = 32
+# So does each query that is still to be written down, and callers can be quicker than a disk.
+_MOST_UNFINISHED = 128
 # A follow-up looks for room this often, in seconds, since it takes no place in the callers' queues.
 _POLL = 0.02
 # A client that is never idle still lends its only slot this often, in seconds, so that it goes on learning.
@@ -132,6 +134,11 @@ class Background:
         self._tasks: set[asyncio.Task[object]] = set()
         self._turn = asyncio.Lock()
         self._closing = False
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether so much work has piled up that a caller should wait for its own."""
+        return len(self._tasks) >= _MOST_UNFINISHED
 
     def keep(self, work: Coroutine[Any, Any, object]) -> None:
         """Runs some work that no caller waits for, but that `wait` does."""

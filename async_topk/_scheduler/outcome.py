@@ -139,13 +139,15 @@ class Concluder:
         for warning in (*_stop_warnings(state, stop_reason, found.items), *found.warnings):
             state.warn(warning, warning)
         lessons, recorded = found.lessons, False
-        if self.background is None:
-            recorded = await self._pass_on(query, stop_reason, lessons)
-        else:
-            raises = cause is not None or (state.answer_is_spoiled and arguments.on_error == "raise")
-            is_wanted = choice.audit or query.tuner is not None or self._path is not None
-            if not self.background.follow_up(query, is_wanted=is_wanted and not raises):
-                self.background.keep(self._pass_on(query, stop_reason, lessons))
+        raises = cause is not None or (state.answer_is_spoiled and arguments.on_error == "raise")
+        is_wanted = choice.audit or query.tuner is not None or self._path is not None
+        background = self.background
+        if background is None or not background.follow_up(query, is_wanted=is_wanted and not raises):
+            storing = self._pass_on(query, stop_reason, lessons)
+            if background is None or background.is_behind:
+                recorded = await storing
+            else:
+                background.keep(storing)
         caveats = [*choice.caveats, *lessons.drift]
         if choice.doubt and lessons.recall is None and not found.exact:
             caveats.append(choice.doubt)

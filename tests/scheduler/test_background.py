@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from async_topk import ArgumentError, BlockingClient, Client, Exhaustive, Limits, SelfTuning, read_history
+from async_topk._scheduler.tuner import Choice, Receipt, Tuner
 from tests.scheduler.services import FULL_COST, ROWS, K, Services, ask, fitted, matrix_of, recall
 from tests.scheduler.world import now, other_tasks
 
@@ -116,3 +117,29 @@ def test_a_blocking_client_can_wait_for_its_audits():
 def test_an_allowance_that_is_no_share_is_refused(share):
     with pytest.raises(ArgumentError, match="background_allowance"):
         Client(Services().attributes(), background_allowance=share)
+
+
+async def test_callers_do_not_outrun_a_slow_tuner_without_bound():
+    disk, backlog, most = asyncio.Lock(), 0, 0
+
+    class OnSlowDisk(Tuner):
+        async def _choose(self, setup, problem):
+            return Choice(fitted("adaptive"))
+
+        async def _observe(self, setup, observation):
+            nonlocal backlog, most
+            backlog += 1
+            most = max(most, backlog)
+            async with disk:
+                await asyncio.sleep(10)
+            backlog -= 1
+            return Receipt()
+
+        async def _close(self, setup):
+            pass
+
+    async with Client(Services().attributes(), background_allowance=1) as client:
+        for number in range(300):
+            await ask(client, number % 30, strategy=OnSlowDisk())
+        await client.wait()
+    assert backlog == 0 and 32 < most < 150
