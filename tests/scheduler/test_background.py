@@ -142,4 +142,5 @@ async def test_callers_do_not_outrun_a_slow_tuner_without_bound():
         for number in range(300):
             await ask(client, number % 30, strategy=OnSlowDisk())
         await client.wait()
-    assert backlog == 0 and 32 < most < 150
+    assert backlog == 0
+    assert 32 < most < 150
