@@ -1,5 +1,6 @@
 """Makes the reference show only the constructors and parameters that a user calls."""
 
+from importlib import import_module
 from typing import Any
 
 import griffe
@@ -39,3 +40,8 @@ class PublicConstructors(griffe.Extension):
         else:
             public = (each for each in constructor.parameters if not each.name.startswith("_"))
             constructor.parameters = griffe.Parameters(*public)
+            for parameter in constructor.parameters:
+                # A private constant's name tells a reader nothing, so its value is shown, or else dots.
+                if (name := str(parameter.default)).startswith("_"):
+                    value = getattr(import_module(cls.module.path), name)
+                    parameter.default = repr(value) if type(value) in (int, float, str) else "..."
