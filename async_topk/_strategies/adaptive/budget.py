@@ -7,7 +7,7 @@ import numpy as np
 
 from async_topk._search.layout import Layout
 from async_topk._strategies.adaptive.plan import Plan
-from async_topk._types import Floats, Ints
+from async_topk._types import Bools, Floats, Ints
 
 # A stage is taken to need at least the rows that usually hold this share of the winners.
 _LEAN_CAPTURE = 0.8
@@ -21,7 +21,7 @@ class BudgetPlanner:
         self._plan, self._layout, self._rows, self._k = plan, layout, rows, k
         columns = list(plan.schedule.columns)
         groups = [layout.group_of[column] for column in columns]
-        self._columns = np.array(columns)
+        self._columns = np.array(columns, np.intp)
         # The first scheduled column of a group pays for all of it.
         self._pays: Floats = np.array(
             [group not in groups[:place] for place, group in enumerate(groups)], float
@@ -44,6 +44,11 @@ class BudgetPlanner:
         if not lean:
             readers[: self._depths[stop]] = count
         return float(self._prices(readers)[self._depths[start] :].sum()) <= money
+
+    def paid_ahead(self, start: int, asked: Bools) -> float:
+        """The price of the cells after `start` that are `asked` for already, by rows that ran ahead."""
+        prices = self._layout.prices.per_row[self._columns] * self._pays * asked.sum(axis=0)[self._columns]
+        return float(prices[self._depths[start] :].sum())
 
     def next_step(
         self, money: float, start: int, count: int, places: int, ahead: Sequence[int]

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from async_topk._search.problem import Problem
-from async_topk._search.search import FAILED, NO_ROWS, Batch, Search, best_rows
+from async_topk._search.search import FAILED, NO_ROWS, UNREAD, Batch, Search, best_rows
 from async_topk._strategies.adaptive.budget import BudgetPlanner
 from async_topk._strategies.adaptive.cohort import ROWS_AT_ONCE, Cohort
 from async_topk._strategies.adaptive.cut import highest
@@ -258,7 +258,7 @@ class AdaptiveSearch(Search):
         plan, places = self._plan, self._places
         route = self._route(start, len(queue), self._plan_stops if len(queue) > places else (plan.end,))
         self._stops, stop = route.stops, route.stops[0]
-        if self._planner and not self._planner.covers(self.money, start, stop, len(queue)):
+        if self._planner and not self._is_covered(self._planner, start, stop, queue):
             # The money runs out first, so the time is judged for the fewer rows that it pays for.
             stops = tuple(stop for stop in self._budget_stops if stop > start)
             stop, count = self._planner.next_step(self.money, start, len(queue), places, stops)
@@ -283,6 +283,10 @@ class AdaptiveSearch(Search):
             # A few rows show whether the source has recovered, and the rest would be paid for in vain.
             cohort.hold_back(column, places)
         return cohort
+
+    def _is_covered(self, planner: BudgetPlanner, start: int, stop: int, rows: Ints) -> bool:
+        money = self.money + planner.paid_ahead(start, self.state[rows] != UNREAD)
+        return planner.covers(money, start, stop, len(rows))
 
     def _route(self, start: int, rows: int, stops: tuple[int, ...]) -> Route:
         if self._router is None:
