@@ -1,7 +1,7 @@
 """Opens a store's records and plans for one client's attributes, and fits and replays on them."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
@@ -64,14 +64,18 @@ class Archive:
     def file_of(self, strategy: Strategy) -> str | None:
         return next((file for file, held in self._plans.items() if held is strategy), None)
 
-    def records(self, entries: Iterable[Entry]) -> list[Record]:
+    def records(self, entries: Sequence[Entry]) -> list[Record]:
+        """Under load, the oldest make room for new ones meanwhile, so the latest are loaded first."""
         records = []
-        for entry in entries:
+        for entry in reversed(entries):
             try:
                 records.append(self._store.record(entry.name, self.setup.attributes))
             except FormatError as error:
-                self._warn(f"a recorded query is left out: {error}")
-        return records
+                with self._store.reading() as state:
+                    is_still_kept = entry.name in state.names()
+                if is_still_kept:
+                    self._warn(f"a recorded query is left out: {error}")
+        return records[::-1]
 
     def entry_for(self, record: Record, coverage: float = 1.0) -> Entry:
         layout, matrix = self._opened(record)

@@ -97,6 +97,7 @@ class Fitter:
         return self._policy.fit_is_due(state, track, last)
 
     def _work(self) -> None:
+        has_passed_review = False
         try:
             for _ in range(_MOST_STEPS):
                 with self._store.reading() as shared:
@@ -104,10 +105,13 @@ class Fitter:
                 track = self.track_in(state)
                 if not self.has_work(state, track):
                     break
-                if self._review_is_due(state, track):
-                    self._review(state, track)
-                else:
+                # Under load, new queries come during every review, so a fit cannot wait until none is due.
+                may_fit = has_passed_review or not self._review_is_due(state, track)
+                if may_fit and self._fit_is_due(state, track, self.plan_in_use(state, track)):
                     self._fit(state, track)
+                    has_passed_review = False
+                else:
+                    has_passed_review = self._review(state, track)
         except FormatError as error:
             self._warn(f"the tuning folder cannot be used: {describe(error)}")
         finally:
@@ -115,7 +119,8 @@ class Fitter:
                 shared.unfinished_fits = 0
                 self._changed(shared)
 
-    def _review(self, state: State, track: Track) -> None:
+    def _review(self, state: State, track: Track) -> bool:
+        """Returns whether the history stands as it is."""
         plan = self.plan_in_use(state, track)
         strategy = self._archive.plan(plan.file) if plan and plan.period == state.period.name else None
         review, verdict = Review(self._archive, self._policy, state, track, strategy), None
@@ -139,6 +144,7 @@ class Fitter:
                 elif verdict.returns_to is not None:
                     logging.getLogger("async_topk").info("earlier traffic is back, and so is its plan")
             self._changed(shared)
+        return verdict is None
 
     def _summarize(self, state: State) -> None:
         """Completes the entries from a folder of format 1, or from one whose state was lost."""

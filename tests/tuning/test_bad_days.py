@@ -1,12 +1,16 @@
 """SelfTuning when the traffic changes, queries are cut short, or an operator steps in."""
 
+import asyncio
+
 import numpy as np
 import pytest
 
-from async_topk import Attribute, BadIdError, SelfTuning
+from async_topk import Attribute, BadIdError, Client, SelfTuning
 from async_topk._tuning import changes
+from async_topk._tuning.archive import Archive
+from async_topk._tuning.review import Review
 from benchmarks import bad_days
-from tests.tuning.world import attributes, bill, matrix, read_in_full, run, said, useless
+from tests.tuning.world import ask, attributes, bill, matrix, read_in_full, run, said, useless
 
 
 @pytest.mark.parametrize(
@@ -145,3 +149,31 @@ def test_a_simulated_bad_day_ends_well(seed):
     assert ratio <= bad_days.MOST_RATIO
     assert day.status_is_true
     assert np.mean(day.calibrated_recalls) >= bad_days.target_for(seed)
+
+
+async def test_a_query_that_arrives_during_every_review_does_not_keep_the_fit_waiting(monkeypatch):
+    strategy, rng, verdict = SelfTuning(None), np.random.default_rng(1), Review.verdict
+
+    async def one_more():
+        async with Client(attributes()) as client:
+            await ask(client, strategy, matrix(rng))
+
+    def verdict_under_load(review):
+        asyncio.run(one_more())
+        return verdict(review)
+
+    monkeypatch.setattr(Review, "verdict", verdict_under_load)
+    await run(strategy, 2)
+    assert strategy.status().phase == "estimating"
+
+
+async def test_a_record_that_makes_room_for_a_newer_one_during_a_fit_is_no_fault(monkeypatch, caplog):
+    strategy, records = SelfTuning(None), Archive.records
+
+    def with_one_gone(archive, entries):
+        return records(archive, [entries[0]._replace(name="trimmed"), *entries])
+
+    monkeypatch.setattr(Archive, "records", with_one_gone)
+    await run(strategy, 6)
+    assert strategy.status().phase == "estimating"
+    assert "left out" not in caplog.text
