@@ -4,6 +4,8 @@ import random
 
 import pytest
 
+from async_topk._tuning import keeper
+
 # Otherwise looptime opens a loop in each synchronous test and never closes it.
 asyncio.set_event_loop(None)
 
@@ -26,3 +28,8 @@ def pytest_cmdline_main(config):
 def _repeatable_jitter():
     # tenacity draws its waits from the global generator.
     random.seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _repeatable_audits(monkeypatch):
+    monkeypatch.setattr(keeper, "Random", lambda: random.Random(0))

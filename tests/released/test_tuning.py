@@ -1,7 +1,6 @@
 """A folder that a release has tuned opens whole, and keeps pruning with its plan."""
 
 import json
-import random
 import shutil
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 
 from async_topk import SelfTuning, load_strategy, read_history
-from async_topk._tuning import keeper
 from tests.released.tuning import RECALL, K, attributes, serve
 
 FROZEN = Path(__file__).parent
@@ -63,8 +61,7 @@ def test_a_folder_has_the_status_that_its_release_gave_also_once_it_is_rewritten
 
 
 @pytest.mark.parametrize("version", STATUSES)
-async def test_a_folder_prunes_with_its_plan_and_loses_nothing(version, tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "Random", lambda: random.Random(0))
+async def test_a_folder_prunes_with_its_plan_and_loses_nothing(version, tmp_path):
     folder, before = copy_of(version, tmp_path), STATUSES[version]
     history = {path: path.read_bytes() for path in folder.glob("*/history/*.jsonl")}
     plan = load_strategy(max(folder.glob("*/plan-*.json")))

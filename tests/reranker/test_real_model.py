@@ -92,7 +92,7 @@ def test_the_demo_prunes_and_agrees_with_the_stock_call(capsys):
 
 def test_the_example_runs_twice_and_uses_what_it_learned(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    first, second = (runpy.run_path(ROOT / "examples" / "rerank_docstrings.py") for _ in range(2))
+    first, second = (runpy.run_path(str(ROOT / "examples" / "rerank_docstrings.py")) for _ in range(2))
     assert second["status"].queries == 2 * first["status"].queries
     assert second["status"].saved > 2 * first["status"].saved > 0
 

@@ -1,16 +1,9 @@
-import random
 import shutil
 from pathlib import Path
 
 import pytest
 
 from async_topk import SelfTuning
-from async_topk._tuning import keeper
-
-
-@pytest.fixture(autouse=True)
-def _repeatable_audits(monkeypatch):
-    monkeypatch.setattr(keeper, "Random", lambda: random.Random(0))
 
 
 @pytest.fixture
