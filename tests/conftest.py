@@ -17,6 +17,9 @@ def pytest_cmdline_main(config):
     is_whole_suite = (
         not options.file_or_dir and not options.usepdb and "PYTEST_XDIST_WORKER" not in os.environ
     )
+    # pytest-cov has chosen how to collect by now, so with it only an explicit `-n` works.
+    if getattr(options, "cov_source", None):
+        return
     if is_whole_suite and config.pluginmanager.hasplugin("xdist") and options.numprocesses is None:
         # A file's tests share their fitted strategies and their servers, so they stay in one process.
         options.numprocesses, options.maxprocesses, options.dist = "auto", 8, "loadfile"
