@@ -297,6 +297,8 @@ def _wait(future: Future[Any], seconds: float | None = None) -> bool:
 
 def _start_thread(main: Callable[[], None]) -> threading.Thread | None:
     if gevent := _gevent():
+        # The first hub imports gevent's loop, and two threads that do so at once can deadlock.
+        gevent.get_hub()
         # A loop in a greenlet would count as running in every other greenlet, which Django refuses.
         gevent.monkey.get_original("_thread", "start_new_thread")(_main_under_gevent, (main,))
         return None
