@@ -214,6 +214,11 @@ def test_categories_that_no_float_holds_stay_apart():
         model = make_pipeline(preprocessing.OneHotEncoder(), linear_model.Ridge()).fit(
             sellers[[name]], [0, 1]
         )
+        if sellers[name].dtype == "M8[ns]":
+            # This is the default of pandas 2. Such dates cannot be matched, so the model must be refused.
+            with pytest.raises(ArgumentError, match="give score= a function"):
+                top_k_blocking([Attribute(name, cost=0)], ["a"], known={name: [None]}, score=model)
+            continue
         result = top_k_blocking(
             [Attribute(name, cost=0)], ["a", "b"], 2, known=sellers[[name]].to_dict("list"), score=model
         )
