@@ -27,6 +27,11 @@ def pytest_cmdline_main(config):
             os.environ.setdefault(variable, "1")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes never name a test, since those of an archive hold the time and workers must agree on names."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def _repeatable_jitter():
     # tenacity draws its waits from the global generator.
