@@ -136,6 +136,7 @@ async def test_bad_paths_are_named(path):
         await SQLiteCache(path.parent / "nowhere" / "cells").open()
 
 
+@pytest.mark.slow
 async def test_processes_create_and_fill_one_file_at_once(tmp_path):
     writers = {name: await python(WRITER, str(tmp_path), name) for name in "abc"}
     for writer in writers.values():
@@ -146,6 +147,7 @@ async def test_processes_create_and_fill_one_file_at_once(tmp_path):
             assert [await cache.get(name, range(20)) for name in writers] == [list(range(20))] * 3
 
 
+@pytest.mark.slow
 async def test_a_killed_job_pays_again_only_for_what_was_in_flight(path):
     async with MockServer(["a"], rows=600, latency=0.02) as server:
         job = await python(JOB, server.url("a"), str(path))

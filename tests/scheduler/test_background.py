@@ -26,6 +26,7 @@ async def timed_stream(limits, pause, **options):
     return np.array(seconds), services.bill
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "pause"),
     [

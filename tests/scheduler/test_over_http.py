@@ -17,6 +17,7 @@ def flights():
     return load_flights()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("request_cost", [0, 25])
 @pytest.mark.parametrize(
     ("plan", "least_recall", "most_cost"),

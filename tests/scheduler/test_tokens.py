@@ -97,6 +97,7 @@ def strategies():
     return [None, Cascade(["retriever"], 20), *fitted]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("faults", [0, 0.3])
 async def test_the_service_never_charges_more_than_the_bill_nor_the_bill_more_than_the_budget(
     strategies, faults

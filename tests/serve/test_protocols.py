@@ -216,6 +216,7 @@ async def test_an_owner_who_chose_to_degrade_gets_marked_estimates_in_the_caller
     assert "127.0.0.1" not in str(reply.body)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("on_error", "status"), [("raise", 504), ("degrade", 200)])
 async def test_a_stalled_upstream_meets_the_timeout(on_error, status):
     async with serving(

@@ -173,6 +173,7 @@ def fitted(kind, name):
     return kind.fit(history(name, 50, 0), attributes(), 5, 0.9, score=SCORES[name]())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCORES)
 def test_fitted_strategies_keep_their_recall_and_adaptive_pays_least(name):
     both = [fitted(kind, name) for kind in (Adaptive, Cascade)]

@@ -29,6 +29,7 @@ def test_new_queries_get_the_recall_and_cost_that_were_expected(target):
     assert cost < 0.25
 
 
+@pytest.mark.slow
 def test_confidence_costs_more_and_needs_more_history():
     assert fitted(confidence=0.95).promised
     assert fitted(confidence=0.95).expected_cost > fitted().expected_cost
@@ -88,6 +89,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_attributes_keep_the_recall_and_a_saving(name):
     rng = np.random.default_rng(0)
@@ -98,6 +100,7 @@ def test_awkward_attributes_keep_the_recall_and_a_saving(name):
     assert cost < 0.45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 25])
 def test_more_attributes_than_rows(count):
     rng = np.random.default_rng(0)

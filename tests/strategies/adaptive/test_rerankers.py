@@ -42,6 +42,7 @@ def test_an_increasing_map_of_the_scores_changes_little(form):
     assert recall == pytest.approx(outcome_on_logits()[1], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_recall_is_met_on_average_over_histories():
     plans = [Adaptive.fit(logits(45, seed), RERANKERS, 5, 0.9) for seed in range(12)]
     assert (
@@ -72,6 +73,7 @@ def test_a_middle_model_is_bought_only_if_it_pays():
     assert "middle" not in Adaptive.fit(logits(60, 0), expensive, 5).schedule
 
 
+@pytest.mark.slow
 def test_it_falls_back_on_a_cascade_where_only_ranks_tell_anything():
     def squeezed(count, seed):
         values = logits(count, seed)[..., [0, 2]]
@@ -105,6 +107,7 @@ def test_a_fit_for_one_round_says_that_known_values_need_a_second():
     assert report["Adaptive"].cost_fraction.mean < 0.7
 
 
+@pytest.mark.slow
 def test_unranked_winners_cost_less_at_the_same_recall():
     new = queries(200, 1)
     cost, recall = mean_outcome(fitted(ranked=False), attributes(), new)

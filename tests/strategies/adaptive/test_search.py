@@ -154,6 +154,7 @@ def test_a_large_wave_predicted_in_parts_makes_the_same_cuts(monkeypatch):
     assert set(search.finished_rows().tolist()) == whole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_rounds", [1, 2, 3])
 def test_max_rounds_bounds_round_trips_and_keeps_the_recall(max_rounds):
     strategy = fitted(max_rounds=max_rounds)

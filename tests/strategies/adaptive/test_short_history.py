@@ -43,6 +43,7 @@ def test_independent_attributes_are_taken_at_their_weights():
     assert exact >= 12
 
 
+@pytest.mark.slow
 def test_the_quirks_of_one_small_query_do_not_justify_close_cuts():
     rng = np.random.default_rng(0)
     given = attributes(rng.uniform(0.2, 1, 12).tolist(), rng.uniform(1, 9, 12).tolist())
