@@ -289,6 +289,7 @@ for method, first in ((client.top_k, [1]), (client.stream, [1]), (client.top_k_m
 """
 
 
+@pytest.mark.slow
 async def test_ctrl_c_cancels_the_query_and_leaves_the_client_usable():
     assert await run_program(INTERRUPTED) == ["True [2, 1]"] * 3
 
@@ -331,6 +332,7 @@ print(client.bill.cost < 300)
 """
 
 
+@pytest.mark.slow
 async def test_a_forked_child_works_and_exits_without_harming_its_parent(tmp_path):
     async with MockServer(["a"], rows=40) as server:
         printed = await run_program(SERVICE + FORKING, server.url("a"), tmp_path / "cache")

@@ -5,11 +5,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from async_topk import SelfTuning, load_config
 from tests.cli.test_walk import running
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_tune_and_show_it(cli):
     page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
     block = re.search(r"## Self-tuning.*?```sh\n(.*?)```", page, re.DOTALL)[1]

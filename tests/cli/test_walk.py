@@ -80,6 +80,7 @@ def test_a_table_is_served_with_a_context_for_each_query(cli):
     assert "--context query=y" in output[0]
 
 
+@pytest.mark.slow
 def test_a_faulty_generated_server_still_gives_the_exact_answer(cli):
     with running(["mock", "--rows", "40", "--width", "3", "--faults", "0.2", "--batch-size", "5", "--init"]):
         pruned, full = (

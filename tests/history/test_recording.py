@@ -99,6 +99,7 @@ def test_a_write_torn_at_any_byte_loses_no_other_query(path, earlier, caplog):
     assert "left out the half-written queries" in caplog.text
 
 
+@pytest.mark.slow
 def test_threads_and_processes_append_whole_queries(path):
     script = (
         "import sys; from async_topk._history import append_query\n"

@@ -32,6 +32,7 @@ async def audits(strategy, stretch, count):
     return recalls
 
 
+@pytest.mark.slow
 async def test_the_audit_stays_quiet_while_the_distribution_holds(strategy, recwarn):
     assert np.mean(await audits(strategy, [1, 1, 1], 300)) > 0.88
     assert not recwarn.list

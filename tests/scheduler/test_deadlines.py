@@ -76,6 +76,7 @@ def lognormal(column, ids, query):
     return 0.05 * np.random.default_rng([query, column]).lognormal(0, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("latency", "timeout", "most_cost"),
     [

@@ -141,6 +141,7 @@ async def test_an_absurd_retry_after_fails_at_once_and_is_forgotten_in_time():
         assert (await client.top_k(world.ids)).exact
 
 
+@pytest.mark.slow
 async def test_the_retry_allowance_stops_a_storm_that_the_breaker_does_not_see():
     world = World(1000, 1, behave=failing(TransientError(), lambda call: call.ids[0] % 2))
     retry = RetryPolicy(breaker_failures=1000)

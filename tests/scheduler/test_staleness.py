@@ -61,6 +61,7 @@ async def test_values_far_outside_the_history_are_not_calibrated(fitted, change,
             assert named is None or any(named in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [None, 1e9, 0.6 * 44 * 200])
 @pytest.mark.parametrize("shifted", [False, True])
 async def test_the_alarm_fires_under_any_budget_though_client_and_strategy_are_made_anew(

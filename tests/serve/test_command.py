@@ -72,6 +72,7 @@ def written_in(folder):
     return b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
 
 
+@pytest.mark.slow
 async def test_sigterm_finishes_the_request_under_way(tmp_path):
     async with mock_reranker(logits(), latency=0.5) as upstream:
         write_config(tmp_path, upstream.url("rerank") + "/rerank")

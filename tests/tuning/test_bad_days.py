@@ -13,6 +13,7 @@ from benchmarks import bad_days
 from tests.tuning.world import ask, attributes, bill, matrix, read_in_full, run, said, useless
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shift", [{"shifted": True}, {"change": lambda values: values * [-30, 1, 1]}], ids=["unseen", "drift"]
 )
@@ -25,6 +26,7 @@ async def test_recall_is_back_soon_after_a_shift(tuned, shift):
     assert bill(results[40:]) < 0.35
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [2, 10, 40])
 async def test_after_an_outage_the_promise_and_the_bill_are_back(tuned, length):
     await run(tuned, 15, seed=1)

@@ -18,6 +18,7 @@ from tests.strategies.driving import brute_force, drive
 LAYOUT = Layout(attributes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [0.7, 0.9, 0.96])
 def test_new_queries_get_the_recall_and_cost_that_were_expected(target):
     strategy = fitted(recall=target)

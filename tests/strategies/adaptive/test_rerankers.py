@@ -33,6 +33,7 @@ def outcome_on_logits():
     return mean_outcome(Adaptive.fit(logits(60, 0), RERANKERS, 5), RERANKERS, logits(100, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_an_increasing_map_of_the_scores_changes_little(form):
     cost, recall = mean_outcome(

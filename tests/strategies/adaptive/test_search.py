@@ -38,6 +38,7 @@ def finished_when_undisturbed(strategy, matrix, k):
     return set(search.finished_rows().tolist())
 
 
+@pytest.mark.slow
 def test_calibration_measures_what_the_search_does():
     matrices = queries(4, 1)
     strategy = fitted()
@@ -166,6 +167,7 @@ def test_max_rounds_bounds_round_trips_and_keeps_the_recall(max_rounds):
     assert cost == 1 if max_rounds == 1 else cost < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitted_batch", [20, 100])
 def test_requests_are_full_where_one_id_costs_the_same_as_many(fitted_batch):
     def priced(batch_size):

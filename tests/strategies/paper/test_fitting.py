@@ -120,6 +120,7 @@ def test_worked_out_runs_equal_sequential_replays(seed):
         )
 
 
+@pytest.mark.slow
 def test_pr_is_cheap_and_accurate_on_the_papers_random_data():
     trials = [random_workload(seed) for seed in range(200)]
     measures = [mean_measures(PR.fit(w.train, w.attributes), w.attributes, w.test, 10) for w in trials]
