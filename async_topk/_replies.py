@@ -44,7 +44,7 @@ def _checked_column(reply: Any, ids: Sequence[Id], categories: Categories | None
         if labels != list(ids) and set(labels) == set(ids):
             raise ReplyError("the reply is labelled with the ids in another order; return .loc[ids].tolist()")
         reply = reply.tolist()
-    if not isinstance(reply, list | tuple):
+    if not isinstance(reply, (list, tuple)):
         raise ReplyError(f"the reply must be a list with one value per id, but is a {type(reply).__name__}")
     if len(reply) != len(ids):
         raise ReplyError(f"the reply has the wrong length: {len(reply)} values for {len(ids)} ids")

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Literal
 
 from async_topk._result import AttributeBill, Bill
@@ -145,7 +146,7 @@ class Ledger:
             for column in self._layout.group_of[first]:
                 lines[self._layout.names[column]] = self._line(column, tally, leads=column == first)
         used = [line for line in lines.values() if line is not _EMPTY_LINE]
-        totals = {name: sum([getattr(line, name) for line in used]) for name in _SUMMED}
+        totals = {name: sum(map(attrgetter(name), used)) for name in _SUMMED}
         cost = math.fsum([line.cost for line in used])
         # Only rounding can put the sum above the budget; a real excess would stay visible.
         cost = min(cost, self._budget) if math.isclose(cost, self._budget, rel_tol=1e-10) else cost

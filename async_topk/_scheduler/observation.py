@@ -68,7 +68,7 @@ def lessons_of(state: QueryState, *, record: bool) -> Lessons:
             part, coverage = _record_of(state, rows), _coverage(state, len(rows))
     return Lessons(
         drift=tuple(drift),
-        recall=recall if state.is_read_in_full else None,
+        recall=recall if recall is not None and state.is_read_in_full else None,
         recall_at_most=recall,
         record=part if record and is_whole else None,
         part=part,

@@ -222,8 +222,10 @@ class QueryState:
             return
         while self._inbox and not self.stopped.is_set():
             column, replies = self._inbox.popitem()
-            parts = zip(*replies, strict=True)
-            rows, values = replies[0] if len(replies) == 1 else map(np.concatenate, parts)
+            if len(replies) == 1:
+                rows, values = replies[0]
+            else:
+                rows, values = map(np.concatenate, zip(*replies, strict=True))
             self._inspect(endpoint := self.runtime.endpoint_of[column], rows, values)
             self.search.replies_are_slow = (endpoint.latency.typical(endpoint.batch_size) or 0) > _SLOW_REPLY
             self.search.tell(column, rows, values)

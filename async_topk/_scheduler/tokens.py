@@ -209,9 +209,9 @@ class Quote:
         model = self.model
         if self.sizes is None:
             key = len(rows), model.unit_factor
-            if key not in self._flat_bounds:
-                self._flat_bounds[key] = self.charge(Use(*key, 0, 0))
-            return self._flat_bounds[key]
+            if (bound := self._flat_bounds.get(key)) is None:
+                bound = self._flat_bounds[key] = self.charge(Use(*key, 0, 0))
+            return bound
         sizes = self.sizes[rows]
         units = max(model.most_units(sizes.tolist()), 1) if model.most_units else 1
         tokens = math.ceil(int(sizes.sum()) * model.token_factor)

@@ -12,7 +12,7 @@ import numpy as np
 
 from async_topk._search.layout import Layout
 from async_topk._search.search import MISSING, READ, Search, best_rows
-from async_topk._types import Bools, Floats
+from async_topk._types import Bools, Floats, Ints
 
 _MOST_QUERIES = 200
 _MOST_ROWS, _ROWS_LOOKED_AT = 1024, 128
@@ -42,7 +42,8 @@ class Profile:
             for rows in (matrix[:: len(matrix) // _MOST_ROWS + 1], best):
                 # History does not tell a missing value from one that equals it.
                 lacking = np.isnan(rows) | (rows == layout.missing)
-                samples.append([*_moments(rows, ~np.isnan(rows)), lacking.mean(axis=0)])
+                _, mean, spread = _moments(rows, ~np.isnan(rows))
+                samples.append([mean, spread, lacking.mean(axis=0)])
         means, spreads, missing = np.moveaxis(np.array(samples), 1, 0)
         reach = _SHIFT * spreads.max(axis=0) + np.ptp(means, axis=0) + 1e-9 * np.abs(means).max(axis=0)
         limits = [means.min(axis=0) - reach, means.max(axis=0) + reach, spreads.min(axis=0) / _STRETCH]
@@ -56,18 +57,28 @@ class Profile:
             finished = finished[finished % stride > 0][:: len(finished) // _ROWS_LOOKED_AT + 1]
             rows = np.concatenate([np.arange(0, search.rows, stride), finished])
             values, state = values.take(rows, axis=0), state.take(rows, axis=0)
+        # Sums down a column are several times as quick where its cells lie side by side.
+        values, state = np.asfortranarray(values), np.asfortranarray(state)
         read = state >= READ
         counts = read.sum(axis=0)
         known = read & ~np.isnan(values)
-        means, spreads = _moments(values, known)
+        numbers, means, spreads = _moments(values, known)
         missing = (state == MISSING).sum(axis=0) / np.maximum(counts, 1)
         lowest, highest, narrowest, widest, most_missing = np.array(self.limits)
-        numbers = known.sum(axis=0)
         some, enough = numbers > 0, numbers >= _FEWEST_VALUES
-        signs = [some & (means < lowest), some & (means > highest), enough & (spreads < narrowest)]
-        signs += [spreads > widest, (counts >= min(search.k + 1, _FEWEST_VALUES)) & (missing > most_missing)]
+        signs = np.array(
+            [
+                some & (means < lowest),
+                some & (means > highest),
+                enough & (spreads < narrowest),
+                spreads > widest,
+                (counts >= min(search.k + 1, _FEWEST_VALUES)) & (missing > most_missing),
+            ]
+        )
+        if not signs.any():
+            return []
         # The numbers of categories have no scale, so only their going missing shows.
-        signs[:-1] = [sign & ~search.layout.categorical for sign in signs[:-1]]
+        signs[:-1, search.layout.categorical] = False
         # An attribute that has gone missing shows every other sign too.
         found = {column: _PHRASES[sign] for sign, column in np.argwhere(signs).tolist()}
         return [
@@ -83,8 +94,10 @@ class Profile:
         return cls(tuple(map(tuple, np.array(saved, np.float64).reshape(len(_PHRASES), width).tolist())))
 
 
-def _moments(values: Floats, known: Bools) -> tuple[Floats, Floats]:
-    counts = np.maximum(known.sum(axis=0), 1)
-    means = np.where(known, values, 0).sum(axis=0) / counts
-    gaps = np.where(known, values - means, 0)
-    return means, np.sqrt(np.einsum("ij,ij->j", gaps, gaps) / counts)
+def _moments(values: Floats, known: Bools) -> tuple[Ints, Floats, Floats]:
+    """The count, the mean and the standard deviation of each column's known values."""
+    counts = known.sum(axis=0)
+    divisors = np.maximum(counts, 1)
+    means = np.where(known, values, 0.0).sum(axis=0) / divisors
+    gaps = np.where(known, values - means, 0.0)
+    return counts, means, np.sqrt(np.einsum("ij,ij->j", gaps, gaps) / divisors)

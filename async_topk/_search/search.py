@@ -142,8 +142,9 @@ class Search(ABC):
         group = self.layout.group_of[column]
         for place, member in enumerate(group):
             cells = values[:, place]
-            self.values[rows, member] = cells
-            self.state[rows, member] = READ
+            # NumPy is twice as quick when it is given the column first, and then the rows.
+            self.values[:, member][rows] = cells
+            self.state[:, member][rows] = READ
             if np.count_nonzero(lacking := np.isnan(cells)):
                 self.values[rows[lacking], member] = self.layout.missing[member]
                 self.state[rows[lacking], member] = MISSING
@@ -211,7 +212,7 @@ class Search(ABC):
         if needed[self._latest_column]:
             (rows,) = (self.state[:, self._latest_column] >= FAILED).nonzero()
             if 8 * len(rows) < self.rows:
-                return rows.compress((self.state[rows][:, needed] >= FAILED).all(axis=1))
+                return rows.compress((self.state.take(rows, axis=0)[:, needed] >= FAILED).all(axis=1))
         finished = np.ones(self.rows, np.bool_)
         for column in np.flatnonzero(needed).tolist():
             finished &= self.state[:, column] >= FAILED
@@ -264,7 +265,7 @@ class Search(ABC):
 
     def _mark(self, column: int, rows: Ints, state: int) -> None:
         for member in self.layout.group_of[column]:
-            self.state[rows, member] = state
+            self.state[:, member][rows] = state
 
     def _arrived(self, group: tuple[int, ...], rows: Ints) -> None:
         self.pending -= len(rows)

@@ -144,7 +144,8 @@ class Endpoint:
         if self._price and not self.latency.varied and self._answers_since_refusal < _ANSWERS_BEFORE_GROWING:
             self._latency_by_price.observe(ids * self._price, seconds)
         self.latency.observe(ids, seconds)
-        self._largest_answered = max(self._largest_answered, ids)
+        if ids > self._largest_answered:
+            self._largest_answered = ids
         self._answers_since_refusal += 1
         if self._answers_since_refusal % _ANSWERS_BEFORE_GROWING == 0:
             self.accepted_size = min(self.batch_size, 2 * self.accepted_size)

@@ -100,7 +100,7 @@ class BatchFetch(FetchTask):
         )
 
     def raise_if_abandoned(self, *, just_chosen: bool = False) -> None:
-        if just_chosen and not self.query.failures and not self.query.stopped.is_set():
+        if just_chosen and not self.query.failures.first and not self.query.stopped.is_set():
             return
         if self.query.winding_down:
             raise Abandoned
@@ -190,7 +190,7 @@ class BatchFetch(FetchTask):
         except SourceError as fault:
             return Failure(request.rows, fault, request.attempts_sent)
         else:
-            self.endpoint.round_trips.observe(len(request.rows), self.endpoint.clock() - request.created)
+            self.endpoint.round_trips.observe(len(request.rows), request.answered_at - request.created)
             await self._bought(request.rows, values)
         return None
 

@@ -77,7 +77,7 @@ class Request:
         self._just_chosen = just_chosen
         self._key = endpoint.new_key()
         self.attempts_sent = 0
-        self.created = endpoint.clock()
+        self.created = self.answered_at = endpoint.clock()
         self._turns_waited = 0
         self._options_refused = 0
 
@@ -288,7 +288,8 @@ class Request:
             endpoint.breaker.abandoned(ticket)
             raise
         else:
-            outcome, message, seconds = "answered", "", endpoint.clock() - started
+            self.answered_at = endpoint.clock()
+            outcome, message, seconds = "answered", "", self.answered_at - started
             charge = self._reservation.answered(charge, usage, seconds)
             endpoint.breaker.answered(ticket)
             endpoint.answered(count, seconds)

@@ -33,6 +33,7 @@ class Cohort:
         self.holds[queue] = True
         self.lacking = 0
         self._state = search.state
+        self._touched = touched
         self._waits_for = set(columns)
         self._queues: dict[int, deque[Ints]] = {}
         self._held_back: list[Batch] = []
@@ -57,7 +58,8 @@ class Cohort:
                     parts.appendleft(rows[most:])
                     rows = rows[:most]
                 # The request for another column may have brought these cells along.
-                rows = rows[self._state[:, column][rows] == UNREAD]
+                if column in self._touched:
+                    rows = rows[self._state[:, column][rows] == UNREAD]
                 if len(rows):
                     self.just_asked, batch = True, Batch(column, rows)
             if not parts:

@@ -47,12 +47,13 @@ class AdaptiveSearch(Search):
         # A query's own weights may need an attribute that none in history did.
         unscheduled = layout.needed.copy()
         unscheduled[list(plan.schedule.columns)] = False
-        self._unscheduled = tuple(np.flatnonzero(unscheduled).tolist())
+        # A bound method would make a cycle with the router, which waits for the garbage collector.
+        self._columns = partial(
+            _columns_between, plan, layout.needed.tolist(), tuple(np.flatnonzero(unscheduled).tolist())
+        )
         self._router = None
         if problem.deadline is not None:
-            # A bound method would make a cycle, which waits for the garbage collector.
-            columns = partial(_columns_between, plan, layout.needed.tolist(), self._unscheduled)
-            self._router = Router(problem, problem.deadline, plan, columns)
+            self._router = Router(problem, problem.deadline, plan, self._columns)
         self._cut_short = False
         self._touched: set[int] = set()
         self._accepted = NO_ROWS
@@ -216,9 +217,8 @@ class AdaptiveSearch(Search):
 
     def _predict(self, checkpoint: int, rows: Ints) -> tuple[Floats, Floats]:
         if len(rows) <= ROWS_AT_ONCE:
-            return self._plan.predictor.predict(
-                checkpoint, self.values.take(rows, axis=0), self.layout.scorer
-            )
+            values = self.values.take(rows, axis=0)
+            return self._plan.predictor.predict(checkpoint, values, self.layout.scorer)
         parts = np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE))
         means, spreads = np.concatenate([self._predict(checkpoint, part) for part in parts], axis=1)
         return means, spreads
@@ -356,9 +356,6 @@ class AdaptiveSearch(Search):
 
     def _cohort(self, start: int, stop: int, rows: Ints, queue: Ints, k: int) -> Cohort:
         return Cohort(self, rows, queue, k, self._columns(start, stop), stop, self._touched)
-
-    def _columns(self, start: int, stop: int) -> tuple[int, ...]:
-        return _columns_between(self._plan, self.layout.needed.tolist(), self._unscheduled, start, stop)
 
     def _next_stop(self, start: int) -> int:
         return next((stop for stop in self._stops if stop > start), self._plan.end)
