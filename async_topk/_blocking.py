@@ -18,7 +18,7 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._events import Event
 from async_topk._loop_thread import CallersItems, Closed, LoopThread
 from async_topk._result import Bill, Progress, Result
-from async_topk._scheduler.arguments import Call
+from async_topk._scheduler.arguments import QUERY_KEYS, Call
 from async_topk._scheduler.tuner import Tuner
 from async_topk._search.strategy import Strategy
 from async_topk._types import Context, Id, Known, Texts
@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 # Seconds beyond a query's timeout. Opening gets more, since running out of it leaves no answer at all.
 _OPENING_GRACE, _CLOSING_GRACE = 1.0, 0.1
+# Most hosted rerankers answer within this many seconds. A slower service may save work if it is cut off.
+_LINGER = 1.0
 
 
 class Steps(Generic[T]):
@@ -232,9 +234,10 @@ class BlockingClient:
         return thread.run(partial(self._here().client._top_k, loaded))
 
     async def _top_k_async(self, **arguments: Any) -> Result:
-        """`top_k` for a caller on another event loop."""
-        thread = self._thread()
-        return await asyncio.wrap_future(thread.submit(partial(self._here().client.top_k, **arguments)))
+        """`top_k` for a caller on another event loop, who leaves at once if it is cancelled."""
+        defaults: dict[str, Any] = dict.fromkeys(QUERY_KEYS) | {"on_error": "raise"}
+        call, thread = Call(**defaults | arguments), self._thread()
+        return await asyncio.wrap_future(thread.submit(partial(self._here().client._top_k, call, _LINGER)))
 
     def _here(self) -> _InProcess:
         # Some servers fork without running Python's hooks, so the process id is what tells.

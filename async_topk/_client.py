@@ -222,9 +222,9 @@ class Client:
         )
         return self._top_k_many(call, concurrency, queries)
 
-    def _top_k(self, call: Call) -> Coroutine[Any, Any, Result]:
+    def _top_k(self, call: Call, linger: float = 0.0) -> Coroutine[Any, Any, Result]:
         """Copies the arguments at once, before the caller can change them."""
-        return self._run(self._reader.read(call))
+        return self._run(self._reader.read(call), linger)
 
     def _stream(self, call: Call) -> Stream[Progress]:
         return Stream(self._snapshots(call))
@@ -237,8 +237,8 @@ class Client:
 
         return Stream(in_order(run, queries, whole_number("concurrency", concurrency)))
 
-    async def _run(self, arguments: QueryArguments) -> Result:
-        return await self._concluder.result_of(await self._start(arguments))
+    async def _run(self, arguments: QueryArguments, linger: float) -> Result:
+        return await self._concluder.result_of(await self._start(arguments), linger)
 
     async def _snapshots(self, call: Call) -> AsyncGenerator[Progress, None]:
         query = await self._start(self._reader.read(call))

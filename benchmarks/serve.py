@@ -161,11 +161,13 @@ def print_streams(queries: list[PassageQuery], orders: int) -> None:
         print(f"top_n {top_n}:", *means, sep="\n  ")
 
 
-async def print_load(requests: int) -> None:
+async def print_load(requests: int, *, charged_faults: bool) -> None:
     """One caller in twenty hangs up, and one upstream request in twenty fails."""
     rng, outcomes = random.Random(0), Counter[str]()
     logits = 6 - 3 * np.log1p(np.arange(40)) + np.random.default_rng(0).normal(size=(500, 40)) / 2
-    faults = Faults(unavailable=0.02, error_after_charge=0.02, drop_after_charge=0.01)
+    faults = Faults(unavailable=0.05)
+    if charged_faults:
+        faults = Faults(unavailable=0.02, error_after_charge=0.02, drop_after_charge=0.01)
 
     async def ask(number: int) -> str:
         query = number % len(logits)
@@ -216,12 +218,14 @@ def main() -> None:
     on_passages.add_argument("folder", help="of passage workloads")
     on_passages.add_argument("--workload", default="rag")
     on_passages.add_argument("--orders", type=int, default=3)
-    cases.add_parser("load").add_argument("--requests", type=int, default=10_000)
+    load = cases.add_parser("load")
+    load.add_argument("--requests", type=int, default=10_000)
+    load.add_argument("--charged-faults", action="store_true", help="some requests fail after being charged")
     options = parser.parse_args()
     if options.case == "stream":
         print_streams(load_passage_workloads(options.folder)[options.workload], options.orders)
     else:
-        asyncio.run(print_load(options.requests))
+        asyncio.run(print_load(options.requests, charged_faults=options.charged_faults))
 
 
 if __name__ == "__main__":

@@ -93,12 +93,6 @@ class FollowUp(Query):
     def in_full(self) -> bool:
         return True
 
-    def end_soon(self) -> None:
-        """Sends nothing more, and stops once the replies that are paid for have come."""
-        self.state.deadline = -math.inf
-        if self.state.phase is not Phase.STARTING:
-            self._wake()
-
     def _begin(self) -> None:
         # Only a strategy that was let finish has a recall to measure. Any other query just becomes history.
         finished = self.earlier.state.done and not self.earlier.in_full

@@ -58,12 +58,19 @@ class Concluder:
         # It is there while a client that has an allowance for it is open.
         self.background: Background | None = None
 
-    async def result_of(self, query: Query) -> Result:
-        """Waits for the query to stop. However that ends, its span is closed and its tuner is told."""
+    async def result_of(self, query: Query, linger: float = 0.0) -> Result:
+        """Waits for the query to stop. However that ends, its span is closed and its tuner is told.
+
+        If it is cancelled, the requests in flight get `linger` seconds to be answered.
+        """
         outcome: Result | BaseException
         try:
             try:
                 await query.state.stopped.wait()
+            except asyncio.CancelledError:
+                if linger:
+                    await query.linger(linger)
+                raise
             finally:
                 await query.close()
             outcome = await self._conclude(query)

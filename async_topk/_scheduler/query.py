@@ -144,6 +144,27 @@ class Query:
             self.error = error
             self._stop()
 
+    def end_soon(self) -> None:
+        """Sends nothing more, and stops once the replies that are paid for have come."""
+        self.state.deadline = -math.inf
+        if self.state.phase is not Phase.STARTING:
+            self._wake()
+
+    async def linger(self, seconds: float) -> None:
+        """Once the caller has left, waits at most this long for replies, which make the bill certain.
+
+        A local model is not waited for, since stopping it saves its work.
+        """
+        state = self.state
+        if state.stopped.is_set() or all(fetch.endpoint.traits.local for fetch in state.fetches):
+            return
+        self.error = asyncio.CancelledError()
+        if self._grace is not None:
+            self._grace.cancel()
+        self._grace = self._runtime.loop.call_later(seconds, self._grace_ended)
+        self.end_soon()
+        await state.stopped.wait()
+
     async def close(self) -> None:
         """Cancels the query if it still runs, and waits for what was cancelled to end."""
         state = self.state
