@@ -149,8 +149,11 @@ class Concluder:
         raises = cause is not None or (state.answer_is_spoiled and arguments.on_error == "raise")
         is_wanted = choice.audit or query.tuner is not None or self._path is not None
         background = self.background
-        if background is None or not background.follow_up(query, is_wanted=is_wanted and not raises):
-            storing = self._pass_on(query, stop_reason, lessons)
+        pass_on = partial(self._pass_on, query, stop_reason, lessons)
+        if background is None or not background.follow_up(
+            query, is_wanted=is_wanted and not raises, if_dropped=pass_on
+        ):
+            storing = pass_on()
             if background is None or background.is_behind:
                 recorded = await storing
             else:

@@ -145,3 +145,50 @@ async def test_callers_do_not_outrun_a_slow_tuner_without_bound():
         await client.wait()
     assert backlog == 0
     assert 32 < most < 150
+
+
+class Auditing(Tuner):
+    """Audits every query, and notes how many had been chosen when each full read was reported."""
+
+    def __init__(self, doubt):
+        self.doubt, self.choices, self.observed, self.lags = doubt, [], [], []
+
+    async def _choose(self, setup, problem):
+        self.choices.append(Choice(fitted("adaptive"), audit=True, doubt=self.doubt))
+        return self.choices[-1]
+
+    async def _observe(self, setup, observation):
+        number = [id(choice) for choice in self.choices].index(id(observation.choice))
+        self.observed.append((number, observation.cost))
+        if observation.coverage == 1:
+            self.lags.append(len(self.choices) - number)
+        return Receipt()
+
+    async def _close(self, setup):
+        pass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slots", [1, 4])
+@pytest.mark.parametrize(
+    ("doubt", "seconds", "fewest", "most"),
+    [(None, 0.001, 2, 3), ("in doubt", 0.001, 8, 40), (None, 0.5, 3, 40)],
+    ids=["calm", "in doubt", "slow"],
+)
+async def test_a_client_that_is_always_busy_still_audits(slots, doubt, seconds, fewest, most):
+    services, tuner, numbers = Services(lambda *request: seconds), Auditing(doubt), iter(range(320))
+
+    async def caller():
+        for number in numbers:
+            await ask(client, number % 30, strategy=tuner)
+
+    attributes = services.attributes(limits=Limits(concurrency=slots))
+    async with Client(attributes, background_allowance=1) as client:
+        await asyncio.gather(*(caller() for _ in range(8)))
+        lags = list(tuner.lags)
+        await client.wait()
+    assert fewest <= len(lags) <= most
+    assert max(lags) <= (40 if doubt else 160)
+    numbers, costs = zip(*tuner.observed, strict=True)
+    assert sorted(numbers) == list(range(320))
+    assert sum(costs) == pytest.approx(client.bill.cost) == pytest.approx(services.bill)

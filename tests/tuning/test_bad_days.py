@@ -1,11 +1,12 @@
 """SelfTuning when the traffic changes, queries are cut short, or an operator steps in."""
 
 import asyncio
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from async_topk import Attribute, BadIdError, Client, SelfTuning
+from async_topk import Attribute, BadIdError, Client, Limits, SelfTuning
 from async_topk._tuning import changes
 from async_topk._tuning.archive import Archive
 from async_topk._tuning.review import Review
@@ -179,3 +180,31 @@ async def test_a_record_that_makes_room_for_a_newer_one_during_a_fit_is_no_fault
     await run(strategy, 6)
     assert strategy.status().phase == "estimating"
     assert "left out" not in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("allowance", [None, 1])
+async def test_callers_that_never_pause_see_a_shift_flagged_and_the_recall_come_back(tuned, allowance):
+    async def remote(ids, context):
+        await asyncio.sleep(0.02)
+        return context["matrix"][ids, 2]
+
+    async def caller(client, shifted, answers):
+        # How many queries a fit takes depends on the machine, so they go on until it has had its effect.
+        while len(answers) < 5000 and not is_well(answers):
+            answers.append(await ask(client, tuned, matrix(rng, shifted)))
+
+    def is_well(answers):
+        good = [
+            result.calibrated and result.cost_fraction < 0.4 and recall > 0.5 for result, recall in answers
+        ]
+        return sum(good[-200:]) >= 160
+
+    rng = np.random.default_rng(0)
+    given = [*attributes()[:2], replace(attributes()[2], source=remote, limits=Limits(concurrency=4))]
+    async with Client(given, background_allowance=allowance) as client:
+        for shifted in (False, True, False):
+            answers = []
+            await asyncio.gather(*(caller(client, shifted, answers) for _ in range(16)))
+            assert len(answers) < 5000
+            assert sum(result.calibrated and recall < 0.5 for result, recall in answers) < 400
