@@ -80,13 +80,15 @@ class Watch:
     Those rows are no fair sample, so it proves nothing. It only asks for audits.
 
     moments: for each number in a summary, its mean, its variance, and its upward and downward CUSUM.
+    has_rung: no audit has answered it yet. Meanwhile it keeps its idea of the usual, and so rings again for
+        as long as the change lasts.
     """
 
     queries: int = 0
     moments: list[float] = field(default_factory=list)
+    has_rung: bool = False
 
     def rings_for(self, summary: Floats) -> bool:
-        """After it has rung, it takes the traffic that follows as the usual."""
         numbers = np.nan_to_num(summary.ravel())
         if len(self.moments) != 4 * len(numbers):
             self.queries, self.moments = 0, [0.0] * (4 * len(numbers))
@@ -100,12 +102,13 @@ class Watch:
             down[:] = np.maximum(down - surprise - _ALLOWANCE, 0)
             # The first queries of a change must not widen the spread that the next are judged by.
             gaps = surprise.clip(-2.5, 2.5) * spread
-        if max(up.max(), down.max()) > _LIMIT:
-            self.queries, self.moments = 0, []
-            return True
-        self.queries += 1
-        weight = 1 / min(self.queries, _MEMORY)
-        mean += weight * gaps
-        variance[:] = (1 - weight) * (variance + weight * gaps**2)
+        rings = bool(max(up.max(), down.max()) > _LIMIT)
+        if rings:
+            up[:], down[:], self.has_rung = 0, 0, True
+        if not self.has_rung:
+            self.queries += 1
+            weight = 1 / min(self.queries, _MEMORY)
+            mean += weight * gaps
+            variance[:] = (1 - weight) * (variance + weight * gaps**2)
         self.moments = moments.round(5).ravel().tolist()
-        return False
+        return rings

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from async_topk._scheduler.tuner import Observation
+from async_topk._tuning.changes import Watch
 from async_topk._tuning.fitter import stale_warning
 from async_topk._tuning.policy import (
     Policy,
@@ -27,7 +28,7 @@ OBSTACLES = {
 }
 # These are no fault, so only the status tells of them.
 _HARMLESS = ("copy", "no_losers")
-# A doubt must not last for ever where no audit can run, so one that is owed is waived this often.
+# Where no audit can run, a doubt must end with the change that raised it, so an audit is waived this often.
 _QUERIES_PER_WAIVER = 20
 # The weight of the latest query in the running mean of what an exact search costs.
 _EXACT_SHARE_WEIGHT = 0.2
@@ -76,6 +77,7 @@ def take_note(policy: Policy, state: State, track: Track, in_use: SavedPlan | No
         _note_read(track, news, is_new=is_new, recorded=notes.recorded)
     elif seen.choice.audit and track.totals.queries % _QUERIES_PER_WAIVER == 0:
         track.doubt.audits_owed = max(track.doubt.audits_owed - 1, 0)
+        track.watch.has_rung &= track.doubt.audits_owed > 0
     elif in_use is None and seen.rows <= policy.goal.k:
         track.obstacle = "no_losers"
     is_learning = in_use is None or track.is_stale(in_use, state.period.name)
@@ -105,6 +107,9 @@ def _note_read(track: Track, news: News, *, is_new: bool, recorded: bool) -> Non
     """Keeps count of the attempts to read a query in full, and of what stood in their way."""
     seen = news.seen
     track.last_read = track.totals.queries
+    if track.watch.has_rung:
+        # The audits judge the change from here on, so the watch takes the traffic that follows as the usual.
+        track.watch = Watch()
     track.doubt.audits_owed = max(track.doubt.audits_owed - 1, 0)
     if news.plan_file is not None:
         track.audits_are_blind = bool(seen.obstacle) and not seen.finished and seen.record is None

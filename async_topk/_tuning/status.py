@@ -13,6 +13,8 @@ from async_topk._tuning.state import SavedPlan, State, Totals, Track
 
 # From this share of the full cost on, a plan is said not to be saving.
 _LITTLE_SAVED = 0.8
+# A plan in doubt with no audit for this many queries is said to get none. A busy client may take 128.
+_LONGEST_WAIT_FOR_AUDIT = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +98,11 @@ def status_of(policy: Policy, state: State, track: Track, key: str | None, fault
         warnings.append(plan.advice)
     if track.pin_is_stale:
         warnings.append("the pinned plan is stale, so its results are not calibrated; unpin it to fit again")
+    if _cannot_audit(track):
+        warnings.append(
+            "the plan's recall is in doubt, and no audit fits into the queries' timeout or the client's "
+            "background_allowance; raise one of them"
+        )
     if state.unfinished_fits > 2:
         warnings.append("workers end before their fits finish; have each close its client or call wait()")
     return TuningStatus(
@@ -117,6 +124,11 @@ def status_of(policy: Policy, state: State, track: Track, key: str | None, fault
     )
 
 
+def _cannot_audit(track: Track) -> bool:
+    waited = track.totals.queries - track.last_read
+    return in_doubt(track.doubt) and not track.fruitless and waited > _LONGEST_WAIT_FOR_AUDIT
+
+
 def _why_learning(policy: Policy, state: State, track: Track) -> str:
     goal, history = policy.goal, len(policy.history(state.period))
     if not track.totals.queries and not track.plans:
@@ -134,7 +146,7 @@ def _why_learning(policy: Policy, state: State, track: Track) -> str:
 
 
 def _why_not_saving(track: Track, plan: SavedPlan) -> str | None:
-    if in_doubt(track.doubt) and not track.fruitless:
+    if in_doubt(track.doubt) and not track.fruitless and not _cannot_audit(track):
         return "It audits every query until a doubt about the plan's recall is settled."
     if plan.expected_cost is not None and plan.expected_cost >= _LITTLE_SAVED:
         return f"The plan reads {plan.expected_cost:.0%} of everything, since less would miss the recall."

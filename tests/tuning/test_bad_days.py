@@ -208,3 +208,20 @@ async def test_callers_that_never_pause_see_a_shift_flagged_and_the_recall_come_
             await asyncio.gather(*(caller(client, shifted, answers) for _ in range(16)))
             assert len(answers) < 5000
             assert sum(result.calibrated and recall < 0.5 for result, recall in answers) < 400
+
+
+async def test_where_no_audit_can_run_a_doubt_lasts_as_long_as_the_change(tuned):
+    async def stream(count, **traffic):
+        results = []
+        for _ in range(count):
+            results.append((await ask(client, tuned, matrix(rng, **traffic)))[0])
+            await client.wait()
+        return [result.calibrated for result in results]
+
+    rng = np.random.default_rng(0)
+    async with Client(attributes(), background_allowance=0) as client:
+        assert all(await stream(40))
+        assert not any((await stream(220, shifted=True))[10:])
+        assert "no audit fits" in tuned.status().warnings[-1]
+        assert all((await stream(130))[-10:])
+        assert "no audit fits" not in str(tuned.status().warnings)
