@@ -30,7 +30,7 @@ _MOST_UNFINISHED = 128
 # A follow-up looks for room this often, in seconds, since it takes no place in the callers' queues.
 _POLL = 0.02
 # A follow-up is overdue after so many later answers, which delays fewer than one caller in a hundred. While
-# the plan is in doubt, each of those answers may be poor, so far fewer are let pass.
+# the plan is in doubt or missing, each of those answers may be poor, so far fewer are let pass.
 _LONGEST_LAG, _LONGEST_LAG_IN_DOUBT = 128, 8
 # Where queries are slow, it is overdue after this many seconds, so that the client goes on learning.
 _LONGEST_WAIT = 30.0
@@ -178,12 +178,13 @@ class Background:
         self, query: Query, *, is_wanted: bool, if_dropped: Callable[[], Awaitable[object]]
     ) -> bool:
         """Takes note of a query that has been answered. Says whether the rest of it is to be read."""
-        self._answers += 1
-        self._catch_up(_LONGEST_LAG_IN_DOUBT if query.choice.doubt else _LONGEST_LAG)
         state = query.state
         full_cost = state.supply.full_cost()
         self._credit += self._share * full_cost
         is_unfinished = state.stop_reason in ("budget", "timeout") if query.in_full else query.choice.audit
+        lacks_a_plan = query.tuner is not None and is_unfinished and not query.choice.audit
+        self._answers += 1
+        self._catch_up(_LONGEST_LAG_IN_DOUBT if query.choice.doubt or lacks_a_plan else _LONGEST_LAG)
         if not (is_wanted and is_unfinished and state.arguments.ids):
             return False
         # The choice must not depend on what the strategy has read, or audits would be no fair sample.

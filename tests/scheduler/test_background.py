@@ -147,14 +147,18 @@ async def test_callers_do_not_outrun_a_slow_tuner_without_bound():
     assert 32 < most < 150
 
 
-class Auditing(Tuner):
-    """Audits every query, and notes how many had been chosen when each full read was reported."""
+class AlwaysReading(Tuner):
+    """Wants every query read in full, and notes how many had been chosen when each full read was reported."""
 
-    def __init__(self, doubt):
-        self.doubt, self.choices, self.observed, self.lags = doubt, [], [], []
+    def __init__(self, stance):
+        self.stance, self.choices, self.observed, self.lags = stance, [], [], []
 
     async def _choose(self, setup, problem):
-        self.choices.append(Choice(fitted("adaptive"), audit=True, doubt=self.doubt))
+        if self.stance == "learning":
+            self.choices.append(Choice(Exhaustive()))
+        else:
+            doubt = "in doubt" if self.stance == "doubting" else None
+            self.choices.append(Choice(fitted("adaptive"), audit=True, doubt=doubt))
         return self.choices[-1]
 
     async def _observe(self, setup, observation):
@@ -171,24 +175,30 @@ class Auditing(Tuner):
 @pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 4])
 @pytest.mark.parametrize(
-    ("doubt", "seconds", "fewest", "most"),
-    [(None, 0.001, 2, 3), ("in doubt", 0.001, 8, 40), (None, 0.5, 3, 40)],
-    ids=["calm", "in doubt", "slow"],
+    ("stance", "seconds", "reads", "longest_lag"),
+    [
+        ("calm", 0.001, range(2, 4), 160),
+        ("calm", 0.5, range(3, 41), 160),
+        ("doubting", 0.001, range(8, 41), 40),
+        ("learning", 0.001, range(8, 41), 40),
+    ],
 )
-async def test_a_client_that_is_always_busy_still_audits(slots, doubt, seconds, fewest, most):
-    services, tuner, numbers = Services(lambda *request: seconds), Auditing(doubt), iter(range(320))
+async def test_a_client_that_is_always_busy_still_reads_recent_queries(
+    slots, stance, seconds, reads, longest_lag
+):
+    services, tuner, numbers = Services(lambda *request: seconds), AlwaysReading(stance), iter(range(320))
 
     async def caller():
         for number in numbers:
-            await ask(client, number % 30, strategy=tuner)
+            await ask(client, number % 30, strategy=tuner, budget=0.5 * FULL_COST)
 
     attributes = services.attributes(limits=Limits(concurrency=slots))
     async with Client(attributes, background_allowance=1) as client:
         await asyncio.gather(*(caller() for _ in range(8)))
         lags = list(tuner.lags)
         await client.wait()
-    assert fewest <= len(lags) <= most
-    assert max(lags) <= (40 if doubt else 160)
+    assert len(lags) in reads
+    assert max(lags) <= longest_lag
     numbers, costs = zip(*tuner.observed, strict=True)
     assert sorted(numbers) == list(range(320))
     assert sum(costs) == pytest.approx(client.bill.cost) == pytest.approx(services.bill)
