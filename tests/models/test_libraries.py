@@ -1,6 +1,7 @@
 """Our scores equal each library's own, and a model for which they cannot is refused before any purchase."""
 
 import gzip
+import re
 
 import joblib
 import lightgbm
@@ -61,6 +62,17 @@ def test_a_file_that_is_cut_off_is_refused(kind, tmp_path):
             path.write_bytes(whole[:size])
             with pytest.raises(FormatError, match=path.name):
                 load_model(path)
+
+
+@pytest.mark.frameworks
+@pytest.mark.parametrize("key", ["leaf_values", "scale_and_bias", "split_index"])
+@pytest.mark.parametrize("damage", [r'"\2"', "null"])
+def test_a_catboost_file_with_no_number_where_one_belongs_is_refused(key, damage, tmp_path):
+    _, path = save("catboost regressor", tmp_path)
+    first_number = rf'("{key}":[\s\[]*)([-+.e0-9]+)'
+    path.write_text(re.sub(first_number, rf"\1{damage}", path.read_text(), count=1))
+    with pytest.raises(FormatError, match=f"{key} holds .* not a number"):
+        load_model(path)
 
 
 def test_a_note_at_the_end_of_a_lightgbm_file_does_not_hide_its_categories(tmp_path):

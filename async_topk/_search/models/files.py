@@ -81,7 +81,10 @@ def _xgboost(content: bytes, xgboost: Any) -> object:
 def _catboost(content: bytes, form: str, catboost: Any) -> object:
     """The file does not name its class, which decides if a prediction is a margin, a mean or a chance."""
     if form == "json":
-        json.loads(content)  # CatBoost itself reads a file that is cut off, and then scores wrongly.
+        # CatBoost itself reads a file that is cut off or lacks a number, and then scores wrongly.
+        document = json.loads(content)
+        for part in ("oblivious_trees", "trees", "scale_and_bias"):
+            _check_numbers(part, document.get(part, []))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model")
         path.write_bytes(content)
@@ -92,3 +95,15 @@ def _catboost(content: bytes, form: str, catboost: Any) -> object:
         if loss in ("Poisson", "Tweedie"):
             return catboost.CatBoostRegressor().load_model(str(path), form)
         return model
+
+
+def _check_numbers(key: str, value: object) -> None:
+    """CatBoost's trees hold only numbers, but for the type of each split. A lone leaf has null for splits."""
+    if isinstance(value, dict):
+        for inner_key, inner in value.items():
+            _check_numbers(inner_key, inner)
+    elif isinstance(value, list):
+        for inner in value:
+            _check_numbers(key, inner)
+    elif type(value) not in (int, float) and key not in ("split_type", "splits"):
+        raise ValueError(f"{key} holds {json.dumps(value)}, which is not a number")
