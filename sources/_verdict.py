@@ -84,6 +84,7 @@ _DENIAL = re.compile(
 _SOMETHING_ELSE = re.compile(
     r"(?<![a-z])(?:max|maximum|min|minimum|highest|lowest|confidence|certainty|example|steps?|count"
     r"|number of|pages?|words?|year|initial|tempt\w+|like to|with more|others|some (?:say|would|may|might)"
+    r"|(?:answer to the query is|(?:passage|document|text) (?:says|states)|^(?:error|penalty|reference))\W*$"
     rf"|(?:best|top|perfect|ideal) (?:possible )?(?:{_GRADE_NOUN}|level|is)"
     r"|^\W*an? \w+ (?:passage|answer|document|one))(?![a-z])"
 )
