@@ -26,7 +26,7 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from async_topk import Attribute, Reranker
-from async_topk._serve import RerankServer
+from async_topk._serve import RerankServer, use_one_malloc_arena
 from async_topk.mock_server import Faults, MockServer
 from async_topk.sources import RerankSource
 from benchmarks.passage_data import PassageQuery, load_passage_workloads
@@ -63,6 +63,7 @@ async def served(upstream: str) -> AsyncIterator[Server]:
 
 
 def _serve(parent: Connection, upstream: str, folder: str) -> None:
+    use_one_malloc_arena()
     logging.disable(logging.WARNING)
     attribute = Attribute("rerank", 1, 0, RerankSource(upstream, service="jina"), token_cost=1)
 

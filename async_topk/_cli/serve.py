@@ -10,7 +10,7 @@ from async_topk._checks import real_number, whole_number
 from async_topk._cli.rerankers import add_reranker_flags, reranker_config_of, reranker_of
 from async_topk._cli.terminal import Exit, amount, counted, run_until_stopped, say
 from async_topk._errors import ArgumentError
-from async_topk._serve import LOGITS, RequestLimits, RerankServer, Scale, check_address
+from async_topk._serve import LOGITS, RequestLimits, RerankServer, Scale, check_address, use_one_malloc_arena
 
 _NOTES = """\
 Post to /v1/rerank or /v2/rerank as to Cohere, Jina or vLLM, or to /rerank as to TEI.
@@ -58,6 +58,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> Exit:
+    use_one_malloc_arena()
     # The flags are checked first, since a model takes a while to load.
     key = _key(options.key_env)
     check_address(options.host, key)

@@ -11,7 +11,8 @@ An upstream's error may quote a passage or name its address, so its text is neit
 """
 
 from async_topk._serve.admission import RequestLimits, check_address
+from async_topk._serve.memory import use_one_malloc_arena
 from async_topk._serve.scores import LOGITS, Scale
 from async_topk._serve.server import RerankServer
 
-__all__ = ["LOGITS", "RequestLimits", "RerankServer", "Scale", "check_address"]
+__all__ = ["LOGITS", "RequestLimits", "RerankServer", "Scale", "check_address", "use_one_malloc_arena"]
