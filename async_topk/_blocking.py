@@ -18,7 +18,7 @@ from async_topk._errors import ArgumentError, TopKError
 from async_topk._events import Event
 from async_topk._loop_thread import CallersItems, Closed, LoopThread
 from async_topk._result import Bill, Progress, Result
-from async_topk._scheduler.arguments import QUERY_KEYS, Call
+from async_topk._scheduler.arguments import Call
 from async_topk._scheduler.tuner import Tuner
 from async_topk._search.strategy import Strategy
 from async_topk._types import Context, Id, Known, Texts
@@ -235,7 +235,7 @@ class BlockingClient:
 
     async def _top_k_async(self, **arguments: Any) -> Result:
         """`top_k` for a caller on another event loop, who leaves at once if it is cancelled."""
-        defaults: dict[str, Any] = dict.fromkeys(QUERY_KEYS) | {"on_error": "raise"}
+        defaults = BlockingClient.top_k.__kwdefaults__ or {}
         call, thread = Call(**defaults | arguments), self._thread()
         return await asyncio.wrap_future(thread.submit(partial(self._here().client._top_k, call, _LINGER)))
 
