@@ -14,7 +14,7 @@ from async_topk._attribute import Attribute, checked_attributes
 from async_topk._errors import ArgumentError, TopKError
 from async_topk._scheduler.tuner import Choice, Observation, Receipt, Setup, Tuner
 from async_topk._search.problem import Problem
-from async_topk._strategies.adaptive.strategy import checked_goal
+from async_topk._strategies.adaptive.plan import checked_goal
 from async_topk._tuning.folder import Folder, folders_in
 from async_topk._tuning.keeper import Keeper
 from async_topk._tuning.keys import goal_key, plan_key, values_key

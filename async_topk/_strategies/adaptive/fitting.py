@@ -4,17 +4,26 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from async_topk._checks import real_number, whole_number
 from async_topk._errors import ScoreError
 from async_topk._search.layout import Layout
+from async_topk._search.saving import require
 from async_topk._strategies.adaptive.calibration import KNOBS, Calibration, Trials, try_plans
 from async_topk._strategies.adaptive.cut import Rule
 from async_topk._strategies.adaptive.filled import FilledPredictor, learn_filled
 from async_topk._strategies.adaptive.margins import LOSSES, Induction, Snapshot, best_points
-from async_topk._strategies.adaptive.plan import Goal, Plan, rarity, worthwhile_fills
+from async_topk._strategies.adaptive.plan import (
+    Goal,
+    Plan,
+    margins_from_json,
+    margins_to_json,
+    rarity,
+    worthwhile_fills,
+)
 from async_topk._strategies.adaptive.predictor import Predictor, in_normal_scores, learn_predictor
 from async_topk._strategies.adaptive.schedule import Ordering, for_ordering, with_checkpoints
 from async_topk._strategies.adaptive.training_set import ScoredQuery, TrainingSet, with_influences
@@ -238,6 +247,15 @@ class Alternative(NamedTuple):
     cost: float
     margins: tuple[float, ...]
     instalments: int
+
+    def to_json(self) -> dict[str, Any]:
+        return self._asdict() | {"margins": margins_to_json(np.array([self.margins]))}
+
+    @classmethod
+    def from_json(cls, plan: Plan, rounds: object, cost: object, margins: object, instalments: int) -> Self:
+        (own,) = margins_from_json(margins, plan.end).tolist()
+        require(type(instalments) is int and 0 <= instalments < 32, "alternatives")
+        return cls(whole_number("rounds", rounds), real_number("cost", cost), tuple(own), instalments)
 
 
 def alternatives(

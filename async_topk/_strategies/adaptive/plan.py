@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from async_topk._checks import real_number, whole_number
+from async_topk._errors import ArgumentError
 from async_topk._search.layout import Layout
 from async_topk._search.saving import integers, numbers, require
 from async_topk._search.signature import Signature
@@ -36,6 +38,23 @@ class Goal:
     confidence: float | None
     max_rounds: int | None
     ranked: bool = True
+
+
+def checked_goal(
+    k: object, recall: object, confidence: object, max_rounds: object, ranked: object = True
+) -> Goal:
+    if not isinstance(ranked, bool | np.bool_):
+        raise ArgumentError(f"ranked must be True or False, not {ranked!r}")
+    level = None if confidence is None else real_number("confidence", confidence, above=0, maximum=1)
+    if level == 1:
+        raise ArgumentError("confidence must be below 1; for a certain answer use MPro or Exhaustive")
+    return Goal(
+        whole_number("k", k),
+        real_number("recall", recall, above=0, maximum=1),
+        level,
+        None if max_rounds is None else whole_number("max_rounds", max_rounds),
+        bool(ranked),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from async_topk._attribute import Attribute, checked_attributes
-from async_topk._checks import progress_reporter, real_number, whole_number
-from async_topk._errors import ArgumentError
+from async_topk._checks import progress_reporter
 from async_topk._search.layout import Layout
 from async_topk._search.matrices import GivenPassages, past_queries
 from async_topk._search.problem import Problem
-from async_topk._search.saving import require
 from async_topk._search.search import Search
 from async_topk._search.signature import Signature
 from async_topk._search.strategy import Strategy, made_by_fit
@@ -29,8 +27,7 @@ from async_topk._strategies.adaptive.passages.search import PassageSearch, Searc
 from async_topk._strategies.adaptive.plan import (
     Goal,
     Plan,
-    margins_from_json,
-    margins_to_json,
+    checked_goal,
     plan_from_json,
     plan_to_json,
     rarity,
@@ -355,10 +352,7 @@ class Adaptive(Strategy):
         if self.ranked:
             del goal["ranked"]
         later = {
-            "alternatives": [
-                each._asdict() | {"margins": margins_to_json(np.array([each.margins]))}
-                for each in self._alternatives
-            ],
+            "alternatives": [each.to_json() for each in self._alternatives],
             "advice": list(self._advice),
             "weight_range": [*map(list, self._weight_range or ())],
             "passage_plan": self._passage_plan and self._passage_plan.to_json(),
@@ -387,33 +381,10 @@ class Adaptive(Strategy):
             _coverage=Coverage.from_json(saved["coverage"]),
             _plan=plan,
             _calibration=Calibration.from_json(saved["calibration"], len(plan.margins)),
-            _alternatives=tuple(_saved_alternative(plan, **each) for each in saved.get("alternatives", ())),
+            _alternatives=tuple(
+                Alternative.from_json(plan, **each) for each in saved.get("alternatives", ())
+            ),
             _advice=tuple(map(str, saved.get("advice", ()))),
             _weight_range=weight_range,
             _passage_plan=passage_plan,
         )
-
-
-def _saved_alternative(
-    plan: Plan, rounds: object, cost: object, margins: object, instalments: int
-) -> Alternative:
-    (own,) = margins_from_json(margins, plan.end).tolist()
-    require(type(instalments) is int and 0 <= instalments < 32, "alternatives")
-    return Alternative(whole_number("rounds", rounds), real_number("cost", cost), tuple(own), instalments)
-
-
-def checked_goal(
-    k: object, recall: object, confidence: object, max_rounds: object, ranked: object = True
-) -> Goal:
-    if not isinstance(ranked, bool | np.bool_):
-        raise ArgumentError(f"ranked must be True or False, not {ranked!r}")
-    level = None if confidence is None else real_number("confidence", confidence, above=0, maximum=1)
-    if level == 1:
-        raise ArgumentError("confidence must be below 1; for a certain answer use MPro or Exhaustive")
-    return Goal(
-        whole_number("k", k),
-        real_number("recall", recall, above=0, maximum=1),
-        level,
-        None if max_rounds is None else whole_number("max_rounds", max_rounds),
-        bool(ranked),
-    )
